@@ -11,7 +11,7 @@ import numpy as np
 from absl import app
 
 import cmg_spiel as cmg
-from cmg_spiel.model.game import game_of, names_of, tables_of, with_tables
+from cmg_spiel.model.game import game_from_tables, names_of, tables_of, with_tables
 from tests.random_games import random_game
 
 GAMES = ["cmg_el_farol", "cmg_quality_ladder", "cmg_coin_game", "cmg_harvest", "cmg_stag_hunt"]
@@ -26,7 +26,7 @@ def main(_):
     games["coin game of side 5"] = cmg.tabularize("cmg_coin_game(side=5)")
     games["dense random"] = random_game(0, 300, (4, 4, 4))
     for name, game in games.items():
-        game = game_of(tables_of(game), names_of(game))
+        game = game_from_tables(tables_of(game), names_of(game))
         rewards = tables_of(game).rewards
         team = with_tables(game, rewards=np.tile(rewards.sum(axis=0), (len(rewards), 1)))
         own = seconds(cmg.optimum, game)

@@ -25,7 +25,7 @@ from cmg_spiel.algorithms.methods.mirror_ascent import MirrorAscent
 from cmg_spiel.algorithms.methods.path import DampedNewton
 from cmg_spiel.algorithms.methods.response_iteration import ResponseIteration
 from cmg_spiel.games import demand_response, distancing, industry, pollution_tax
-from cmg_spiel.model.populations.game import population_of
+from cmg_spiel.model.populations.game import population_tables_of
 from cmg_spiel.utilities import Cap, Effort, Entropy, Imitation, Limit, Logit
 from tests.population_games import INVESTMENT, el_farol, ladder, ladder_functions
 from tests.random_populations import random_arguments, random_policy
@@ -58,7 +58,7 @@ def one_ladder(firms, rungs):
     solution, seconds = report(f"ladder, {firms} x {rungs}", game, building, INVESTMENT)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     values = [solution.values[0, game.states.index((None, k, {k: firms - 1}))] for k in (1, 7)]
-    size = population_of(game).num_transitions
+    size = population_tables_of(game).num_transitions
     print(
         f"    values {np.round(values, 5)}, {peak:.2f} GB, "
         f"{1e9 * seconds / size:.0f} ns for each of {size:,} transitions",

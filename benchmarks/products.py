@@ -17,8 +17,8 @@ from absl import app, flags
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
 from cmg_spiel.base import device
-from cmg_spiel.base.compiling import compiled_for_long_runs
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.base.compiling import jit_for_long_runs
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.utilities import Cap, Entropy
 from tests import large_games
 from tests.population_games import INVESTMENT, ladder
@@ -32,9 +32,9 @@ GAMES = {
     "ladder, 5 firms": lambda: (ladder(5, 18), INVESTMENT),
 }
 PRODUCTS = {
-    "rewards": lambda game, policy, _: game.under(policy).streams,
-    "next values": lambda game, policy, values: game.under(policy).next_values(values),
-    "inflow": lambda game, policy, values: game.under(policy).inflow(policy * values),
+    "rewards": lambda game, policy, _: game.against_policy(policy).streams,
+    "next values": lambda game, policy, values: game.against_policy(policy).next_values(values),
+    "inflow": lambda game, policy, values: game.against_policy(policy).inflow(policy * values),
 }
 
 
@@ -60,7 +60,7 @@ def in_a_loop(product):
         result = jax.eval_shape(product, game, policy, values)
         return jax.lax.fori_loop(0, REPEATS, step, jnp.zeros(result.shape))
 
-    return compiled_for_long_runs(run)
+    return jit_for_long_runs(run)
 
 
 def bandwidth():
@@ -75,11 +75,11 @@ def main(_):
     print(f"{target.device_kind}: {rate / 1e9:.0f} GB/s")
     print(f"{'':34}      MB  floor ms        ms  over the floor   host ms")
     for name in (name for name in GAMES if _ONLY.value in name):
-        game = formulation_of(problem_of(*GAMES[name](), 1e-7)).lagrangian
+        game = formulation_of(build_problem(*GAMES[name](), 1e-7)).lagrangian
         host = game.operator, game.prior, np.random.default_rng(0).random(game.prior.shape[1])
-        placed = device.put(host, target)
+        placed = device.put_on_device(host, target)
         for label, product in PRODUCTS.items():
-            program = compiled_for_long_runs(product).lower(*placed).compile()
+            program = jit_for_long_runs(product).lower(*placed).compile()
             np.testing.assert_allclose(program(*placed), product(*host), rtol=1e-9, atol=1e-12)
             used = program.memory_analysis()
             size = used.argument_size_in_bytes + used.output_size_in_bytes

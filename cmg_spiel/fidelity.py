@@ -52,10 +52,10 @@ def terminal_states(game: MarkovGame) -> Array:
     nobody_acts = ~tables.acting.any(axis=0)
     if tables.ended.any() or not nobody_acts.any():
         return tables.ended
-    return nobody_acts & endings.final_states(tables)
+    return nobody_acts & endings.terminal_states(tables)
 
 
-def returns_of(game: MarkovGame, profile: Profile) -> Array | None:
+def episode_returns_or_none(game: MarkovGame, profile: Profile) -> Array | None:
     """Returns the `[n]` expected returns if the game ends or has discount 1, and else None."""
     if departure := approximation_of(game):
         played = departure.episodes

@@ -25,13 +25,13 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.backend import Tensor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import table_labels
+from cmg_spiel.model.naming.labels import state_and_action_labels
 from cmg_spiel.model.naming.names import Names
-from cmg_spiel.model.populations.game import PopulationGame, population_of
-from cmg_spiel.resolving import resolved
+from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.utilities import Entropy
@@ -162,7 +162,7 @@ def _jax_problem_and_profile(
     is_one = is_population and getattr(profile, "shape", None) == shapes[0]
     names = names_of(markov)
     try:
-        listed = [profile] if is_one else labelled.by_player("profile", profile, names)
+        listed = [profile] if is_one else labelled.read_list_by_player("profile", profile, names)
         given = [
             jnp.asarray(_order_by_labels(policy, names, min(player, markov.num_players - 1)))
             for player, policy in enumerate(listed)
@@ -184,7 +184,7 @@ def _jax_problem_and_profile(
     dtype = jnp.result_type(float, *given, jnp.float32)
     # A call under `jit` must not trace what reads the terms.
     with jax.ensure_compile_time_eval():
-        terms, cached = resolved(utility, markov), _cache.setdefault(markov, [])
+        terms, cached = resolve_utility(utility, markov), _cache.setdefault(markov, [])
         jax_problem = next(
             (b for key, b in cached if key == (dtype, is_one) and terms_equal(b.terms, terms)), None
         )
@@ -196,7 +196,9 @@ def _jax_problem_and_profile(
 
 def _order_by_labels(policy: Any, names: Names, player: int) -> Any:
     """Returns a policy with its rows and columns in the game's order, if it has labels."""
-    ordered = labelled.align_by_labels("profile", policy, *table_labels(names, player), fill=0)
+    ordered = labelled.align_by_labels(
+        "profile", policy, *state_and_action_labels(names, player), fill=0
+    )
     return checks.float_array("profile", ordered) if checks.is_pandas(policy) else ordered
 
 
@@ -205,16 +207,16 @@ def _build_jax_problem(game: MarkovGame, terms: Utility, dtype: Any, is_one: boo
 
     `is_one` says that all players of a population use one policy.
     """
-    has_own_states = isinstance(game, PopulationGame) and population_of(game).has_own_states
-    problem = problem_of(game, terms, 0.0, symmetric=is_one or has_own_states)
+    has_own_states = isinstance(game, PopulationGame) and population_tables_of(game).has_own_states
+    problem = build_problem(game, terms, 0.0, symmetric=is_one or has_own_states)
     tables, seats = problem.interface, len(problem.objectives)
     if tables.can_stall:
         raise InputError(
             "With discount 1 this game can go on for ever, so its occupancy need not be finite. "
             "Use a discount below 1, or give the game a time limit."
         )
-    objectives = limits.penalized(tables, problem.objectives, limits.WEIGHTS[0])
+    objectives = limits.penalize_hard_limits(tables, problem.objectives, limits.WEIGHTS[0])
     constants = tables.reward_origins + [own.constant if own else 0.0 for own in objectives]
     entropies = objectives_of(game, Entropy(), seats=seats)
-    jax_problem = JaxGame.of(tables, objectives, entropies, np.ones(seats), dtype)
+    jax_problem = JaxGame.from_game(tables, objectives, entropies, np.ones(seats), dtype)
     return _JaxProblem(jax_problem, constants.astype(dtype), game.num_players, terms)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.homotopy.responses import best_response_hints
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import best_deviations
 from cmg_spiel.evaluation.seating import build_evaluation_problem
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import interface_of
-from cmg_spiel.utilities.term import parts_of, per_player
+from cmg_spiel.utilities.term import summands_of, terms_by_player
 
 _OCCUPANCY_TOLERANCE = 1e-9
 _UTILITY_TOLERANCE = 1e-6
@@ -30,10 +30,12 @@ def saved_results_match_game(fields: Mapping[str, Any]) -> bool:
     If the file could not keep a term, only the occupancy is compared.
     """
     game, profile, utility = fields["game"], fields["profile"], fields["utility"]
-    terms = (term for entry in per_player(utility, game.num_players) for term in parts_of(entry))
+    terms = (
+        term for entry in terms_by_player(utility, game.num_players) for term in summands_of(entry)
+    )
     is_known = not any(isinstance(term, UnsavedTerm) for term in terms)
     problem = build_evaluation_problem(game, utility if is_known else None, profile)
-    tables, seated = problem.interface, problem.seated(profile)
+    tables, seated = problem.interface, problem.profile_by_seat(profile)
     occupancy = occupancies(tables, seated)
     pairs = zip(occupancy, fields["occupancy"], strict=False)
     if not all(
@@ -44,9 +46,9 @@ def saved_results_match_game(fields: Mapping[str, Any]) -> bool:
     if not is_known:
         return True
     prices = [np.nan_to_num(own) for own in fields.get("prices", ())]
-    weight = limits.weight_above(tables, problem.objectives, prices)
-    objectives = limits.penalized(tables, problem.objectives, weight)
-    found = best_deviations(tables, objectives, seated, occupancy, response_hints)
+    weight = limits.penalty_weight_above_prices(tables, problem.objectives, prices)
+    objectives = limits.penalize_hard_limits(tables, problem.objectives, weight)
+    found = best_deviations(tables, objectives, seated, occupancy, best_response_hints)
     tolerances = _UTILITY_TOLERANCE * interface_of(game).reward_ranges
     return all(
         saved == -np.inf

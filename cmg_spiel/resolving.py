@@ -5,13 +5,13 @@ from typing import Any
 
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.spiel.policies.embedded import with_profiles
+from cmg_spiel.spiel.policies.embedded import with_policies_as_arrays
 from cmg_spiel.spiel.tabularizer.source import registered_terms
-from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
+from cmg_spiel.utilities.term import Term, Utility, summands_of, terms_by_player
 from cmg_spiel.utilities.within_states import Effort, group_effort_outcomes
 
 
-def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utility:
+def resolve_utility(utility: Utility, game: MarkovGame, name: str = "utility") -> Utility:
     """Returns a utility with its policies, selections and functions evaluated as numbers.
 
     Unless `name` says that it is a regularizer, the game's own terms are added.
@@ -19,9 +19,9 @@ def resolved(utility: Utility, game: MarkovGame, name: str = "utility") -> Utili
     Raises:
         InputError: A term counts nothing, or a label could mean two things.
     """
-    entries = per_player(with_profiles(utility, game), game.num_players, name)
-    own = parts_of(registered_terms(game)) if name == "utility" else ()
-    parts = [_add_game_terms(parts_of(entry), own) for entry in entries]
+    entries = terms_by_player(with_policies_as_arrays(utility, game), game.num_players, name)
+    own = summands_of(registered_terms(game)) if name == "utility" else ()
+    parts = [_add_game_terms(summands_of(entry), own) for entry in entries]
     # Players who are given the same object share its resolved form, which is computed once.
     owners: dict[int, tuple[Term, list[int]]] = {}
     for player, terms in enumerate(parts):
@@ -52,14 +52,14 @@ def _add_game_terms(terms: tuple[Term, ...], own: tuple[Term, ...]) -> tuple[Ter
 
 def resolve_solver(solver: Any, game: MarkovGame) -> Any:
     """Returns a solver's settings with its policies as arrays and its regularizer resolved."""
-    solver = with_profiles(solver, game)
+    solver = with_policies_as_arrays(solver, game)
     if getattr(solver, "_is_built_in", False) and getattr(solver, "regularizer", None):
-        terms = resolved(solver.regularizer, game, "regularizer")
+        terms = resolve_utility(solver.regularizer, game, "regularizer")
         return dataclasses.replace(solver, regularizer=terms)
     return solver
 
 
-def changed_settings(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
+def pairs_changed_by_resolving(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
     """Keeps those pairs (as given by the user, as resolved) whose two members are different
     objects.
     """

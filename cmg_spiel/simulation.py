@@ -14,20 +14,24 @@ from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, Matrix, Profile, lazy_zeros, segment_starts
 from cmg_spiel.errors import import_extra
 from cmg_spiel.evaluation.figures import ProfileStatistics, require_stochastic_tables
-from cmg_spiel.model.chains.absorption import reached_from
+from cmg_spiel.model.chains.absorption import reachable_from
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
-from cmg_spiel.model.naming.names import labels_of
-from cmg_spiel.model.play import Play, smoothed
+from cmg_spiel.model.naming.names import state_and_action_label_arrays
+from cmg_spiel.model.play import Play, play_from_counts
 from cmg_spiel.model.populations import sampling
-from cmg_spiel.model.populations.game import PopulationGame, population_of, with_parts_of_views
+from cmg_spiel.model.populations.game import (
+    PopulationGame,
+    add_world_and_own_columns,
+    population_tables_of,
+)
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.model.start import read_start
-from cmg_spiel.resolving import resolved
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.spiel.tabularizer.source import registered_terms
-from cmg_spiel.utilities.term import parts_of, per_player
+from cmg_spiel.utilities.term import summands_of, terms_by_player
 from cmg_spiel.utilities.within_states import Effort, shocks_of
 
 if TYPE_CHECKING:
@@ -64,7 +68,7 @@ class Simulation(Play):
         The action of a player who waits is None.
         """
         (episodes, steps), players = np.nonzero(self.states >= 0), self.game.num_players
-        states, actions = labels_of(names_of(self.game))
+        states, actions = state_and_action_label_arrays(names_of(self.game))
         taken = self.actions[episodes, steps]
         seen = self.states[..., None] if self._views is None else self._views
         labels = [np.where(own < 0, None, actions[i][own]) for i, own in enumerate(taken.T)]
@@ -76,7 +80,7 @@ class Simulation(Play):
             "action": np.stack(labels, axis=1).ravel(),
             "reward": self.rewards[episodes, steps].ravel(),
         }
-        columns = with_parts_of_views(self.game, columns)
+        columns = add_world_and_own_columns(self.game, columns)
         if self._views is not None:
             # No file format holds the counts in a view.
             columns["state"] = list(map(str, columns["state"]))
@@ -119,9 +123,9 @@ def simulate(
     costs, views, ends = _effort_costs(game, policy, profile), None, None
     if isinstance(game, PopulationGame):
         shape = _shape_checked_for_memory(game, episodes, steps or _DEFAULT_STEPS)
-        rules = population_of(game).rules
+        rules = population_tables_of(game).rules
         firsts = None if start is None else rng.choice(game.num_states, episodes, p=initial)
-        views, actions, rewards = sampling.play(rules, profile, *shape, rng, firsts)
+        views, actions, rewards = sampling.simulate_population(rules, profile, *shape, rng, firsts)
         states = views[..., 0]
     else:
         states, actions, rewards, ends = _sample_episodes(
@@ -135,9 +139,13 @@ def simulate(
         if costs:
             rewards[acts, player] -= costs[player][cells]
     # Players with own states have one policy, which all their choices show.
-    is_pooled = isinstance(game, PopulationGame) and population_of(game).has_own_states
+    is_pooled = isinstance(game, PopulationGame) and population_tables_of(game).has_own_states
     pooled: Any = (sum(counts),) * len(counts) if is_pooled else counts
-    play: Any = vars(smoothed(pooled, game)) | {"counts": counts, "_views": views, "_ends": ends}
+    play: Any = vars(play_from_counts(pooled, game)) | {
+        "counts": counts,
+        "_views": views,
+        "_ends": ends,
+    }
     return Simulation(**play, game=game, states=states, actions=actions, rewards=rewards)
 
 
@@ -178,7 +186,7 @@ def _sample_episodes(
 def _shape_checked_for_memory(game: MarkovGame, episodes: int, steps: int) -> tuple[int, int]:
     """Returns `(episodes, steps)`, or raises InputError if so much play would not fit in memory."""
     size = episodes * steps * (40 + 24 * game.num_players)
-    memory.check_fits(size, "This simulation", "Take fewer episodes, or set fewer steps.")
+    memory.check_fits_in_memory(size, "This simulation", "Take fewer episodes, or set fewer steps.")
     return episodes, steps
 
 
@@ -186,7 +194,7 @@ def _surely_ends(chain: Matrix, initial: Array, is_over: Array) -> bool:
     """Returns whether a Markov chain from `initial` reaches a state of `is_over` with probability
     1.
     """
-    return bool(reached_from(chain.T, is_over)[reached_from(chain, initial > 0)].all())
+    return bool(reachable_from(chain.T, is_over)[reachable_from(chain, initial > 0)].all())
 
 
 def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array]:
@@ -195,12 +203,17 @@ def _effort_costs(game: MarkovGame, policy: Any, profile: Profile) -> list[Array
     The terms are those of `policy` if that is a result with terms, and else the game's own.
     """
     terms = policy._terms if isinstance(policy, ProfileStatistics) else None
-    entries = per_player(terms, game.num_players)
+    entries = terms_by_player(terms, game.num_players)
     if not (
-        registered_terms(game) or any(isinstance(t, Effort) for e in entries for t in parts_of(e))
+        registered_terms(game)
+        or any(isinstance(t, Effort) for e in entries for t in summands_of(e))
     ):
         return []
-    parts = shocks_of(terms or resolved(None, game), game), interface_of(game).choices, profile
+    parts = (
+        shocks_of(terms or resolve_utility(None, game), game),
+        interface_of(game).choices,
+        profile,
+    )
     return [
         own.spread(shocks.nests.effort_costs(own, own.pack(each))) if shocks.nests else 0 * each
         for shocks, own, each in zip(*parts, strict=True)

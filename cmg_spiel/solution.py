@@ -9,7 +9,7 @@ import numpy as np
 from open_spiel.python.policy import TabularPolicy
 
 from cmg_spiel.algorithms.history import Record
-from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.homotopy.responses import best_response_hints
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
@@ -23,7 +23,7 @@ from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.remeasuring import saved_results_match_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.utilities.term import Utility, objectives_of, parts_of, per_player
+from cmg_spiel.utilities.term import Utility, objectives_of, summands_of, terms_by_player
 from cmg_spiel.utilities.terms import Cap
 
 
@@ -80,7 +80,7 @@ class Solution(ProfileStatistics):
         solution_file.write_solution(path, vars(self) | solved)
 
     def __str__(self) -> str:
-        return printout.report(self, self.message)
+        return printout.format_result(self, self.message)
 
     def __repr__(self) -> str:
         utilities = ", ".join(f"{utility:.6g}" for utility in self.utilities)
@@ -115,14 +115,14 @@ def _recompute_prices(solution: Solution) -> tuple[Array, ...]:
     """
     game, profile = solution.game, solution.profile
     caps = [
-        sum(isinstance(term, Cap) for term in parts_of(entry))
-        for entry in per_player(solution.utility, game.num_players)
+        sum(isinstance(term, Cap) for term in summands_of(entry))
+        for entry in terms_by_player(solution.utility, game.num_players)
     ]
     with contextlib.suppress(InputError):
         if any(caps):
             tables, objectives = tables_of(game), objectives_of(game, solution.utility)
             found = best_deviations(
-                tables, objectives, profile, occupancies(tables, profile), response_hints
+                tables, objectives, profile, occupancies(tables, profile), best_response_hints
             )
             return tuple(each.prices for each in found)
     return tuple(np.full(count, np.nan) for count in caps)

@@ -11,7 +11,7 @@ import numpy as np
 from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver, symmetry
 from cmg_spiel.algorithms.exact import DefaultSolver
-from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.homotopy.responses import best_response_hints
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Profile
@@ -22,23 +22,23 @@ from cmg_spiel.evaluation.exploitability import (
     Deviation,
     Evaluation,
     best_deviations,
+    evaluate_profile,
     evaluation_from_deviations,
-    measure,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.evaluation.seating import build_evaluation_problem, problem_of
+from cmg_spiel.evaluation.seating import build_evaluation_problem, build_problem
 from cmg_spiel.evaluation.shared_prices import common_price_deviations
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.resolving import changed_settings, resolve_solver, resolved
+from cmg_spiel.resolving import pairs_changed_by_resolving, resolve_solver, resolve_utility
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.loading import as_markov_game, cached_markov_game, default_table_builders
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.utilities.objective import need_occupancy
-from cmg_spiel.utilities.term import Utility, objectives_of, per_player
+from cmg_spiel.utilities.objective import any_needs_occupancy
+from cmg_spiel.utilities.term import Utility, objectives_of, terms_by_player
 
 _PRICE_TOLERANCE = 1e-10
 """The gain, as a share of the reward range, at which the search for a common price stops."""
@@ -88,20 +88,20 @@ def solve(
     """
     settings = {"tolerance": tolerance, "progress": progress, "symmetric": symmetric}
     builders = default_table_builders(game, progress)
-    solution, _ = solve_as_played(builders, utility, solver, start, time_limit, **settings)
+    solution, _ = solve_from_builders(builders, utility, solver, start, time_limit, **settings)
     if not solution.converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
     return solution
 
 
-def solve_as_played(
+def solve_from_builders(
     builders: Sequence[Callable[[], MarkovGame]],
     utility: Utility = None,
     solver: Solver | None = None,
     start: "PolicyLike | None" = None,
     time_limit: float | None = None,
     **settings: Any,
-) -> tuple[Solution, driver.Outcome]:
+) -> tuple[Solution, driver.RunOutcome]:
     """Solves a game as `solve` does, but issues no warning. Returns the solution and the run's
     outcome.
 
@@ -109,19 +109,19 @@ def solve_as_played(
         builders: Functions that build the game. The last builds it as it is played. If there are
             two, the first leaves out the time limit and is tried first.
     """
-    seconds = clock.seconds_of(time_limit)
+    seconds = clock.time_limit_in_seconds(time_limit)
     if len(builders) > 1 and utility is None and solver is None and start is None:
         trial, game = min(_TRIAL_SECONDS, seconds / 4), builders[0]()
         solution, outcome = solve_silently(game, time_limit=trial, **settings)
         if outcome.interrupted:
-            return with_caveat(solution), outcome
+            return with_approximation_caveat(solution), outcome
         if solution.converged and (certified := _certify_with_finite_horizon(solution)):
             return certified, outcome
         time_limit = time_limit and seconds - trial
     solution, outcome = solve_silently(
         builders[-1](), utility, solver=solver, time_limit=time_limit, start=start, **settings
     )
-    return with_caveat(solution), outcome
+    return with_approximation_caveat(solution), outcome
 
 
 def _certify_with_finite_horizon(solution: Solution) -> Solution | None:
@@ -147,22 +147,22 @@ def _certify_with_finite_horizon(solution: Solution) -> Solution | None:
 def warn_unless_converged(solution: Solution) -> Solution:
     """Issues a `ConvergenceWarning` unless the solution has converged, and returns the solution.
 
-    Its message first gets the note of `with_caveat`.
+    Its message first gets the note of `with_approximation_caveat`.
 
     The warning points at the caller of the public function that calls this.
     """
-    if not (solution := with_caveat(solution)).converged:
+    if not (solution := with_approximation_caveat(solution)).converged:
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
     return solution
 
 
-def with_caveat(solution: Solution) -> Solution:
+def with_approximation_caveat(solution: Solution) -> Solution:
     """Returns the solution with a note in its message if its tables only approximate the OpenSpiel
     game.
 
     It replaces an earlier caveat, since games with other time limits share their tables.
     """
-    has_terms = any(per_player(solution.utility, solution.game.num_players))
+    has_terms = any(terms_by_player(solution.utility, solution.game.num_players))
     text = fidelity.approximation_caveat(solution.game, solution.profile, has_terms=has_terms)
     message = f"{solution.message.partition(fidelity.OPENING)[0].rstrip()} {text}".rstrip()
     return dataclasses.replace(solution, message=message)
@@ -178,18 +178,18 @@ def solve_silently(
     time_limit: float | None = None,
     start: "PolicyLike | None" = None,
     symmetric: bool | None = None,
-) -> tuple[Solution, driver.Outcome]:
+) -> tuple[Solution, driver.RunOutcome]:
     """Solves a game, and returns the solution and the run's outcome. The arguments are `solve`'s.
 
     It issues no warning, and adds no note that the tables only approximate an OpenSpiel game.
     """
-    seconds = clock.seconds_of(time_limit)
+    seconds = clock.time_limit_in_seconds(time_limit)
     tolerance = checks.number("tolerance", tolerance, above=0)
-    symmetric = checks.switch("symmetric", symmetric)
+    symmetric = checks.optional_bool("symmetric", symmetric)
     if not isinstance(solver, Solver | None):
         raise InputError(f"solver must be a solver such as Homotopy() or PGL(), not {solver!r}.")
     markov_game = as_markov_game(game, progress)
-    terms, settings = resolved(utility, markov_game), resolve_solver(solver, markov_game)
+    terms, settings = resolve_utility(utility, markov_game), resolve_solver(solver, markov_game)
     start_profile = None if start is None else to_profile(markov_game, start, "start")
     is_custom_solver = isinstance(settings, Solver) and not settings._is_built_in
     if is_custom_solver and isinstance(markov_game, PopulationGame) and not symmetric:
@@ -199,25 +199,25 @@ def solve_silently(
     else:
         prior = getattr(settings, "prior", None)
         priors = [] if prior is None else [to_profile(markov_game, prior, "prior")]
-        problem = problem_of(markov_game, terms, tolerance, start_profile, symmetric, priors)
+        problem = build_problem(markov_game, terms, tolerance, start_profile, symmetric, priors)
     # The run leaves time for a rough evaluation, and in a large game for a tighter one.
     roughest = min(problem.quickest_evaluation_work, seconds / 3)
     tighter = min(problem.evaluation_work, seconds / 10)
     with clock.with_time_limit(seconds - roughest - tighter) as deadline:
         deadline.grace += tighter
-        outcome = driver.run(problem, settings or DefaultSolver(), progress)
+        outcome = driver.run_solver(problem, settings or DefaultSolver(), progress)
         if problem.symmetric is None and outcome.converged and not outcome.stop:
             with contextlib.suppress(clock.OutOfTime):
                 unequal = symmetry.unequal_utility_remarks(problem, outcome.evaluation.utilities)
                 outcome = outcome._replace(remarks=(*outcome.remarks, *unequal))
-    return solution_of(markov_game, utility, terms, outcome, tolerance, solver), outcome
+    return solution_from_outcome(markov_game, utility, terms, outcome, tolerance, solver), outcome
 
 
-def solution_of(
+def solution_from_outcome(
     game: MarkovGame,
     utility: Utility,
     terms: Utility,
-    outcome: driver.Outcome,
+    outcome: driver.RunOutcome,
     tolerance: float,
     solver: Solver | None = None,
 ) -> Solution:
@@ -246,7 +246,7 @@ def solution_of(
         utility=utility,
         solver=outcome.solver if solver is None else solver,
         tolerance=float(tolerance),
-        _resolved=changed_settings((utility, terms), (solver, solver and outcome.solver)),
+        _resolved=pairs_changed_by_resolving((utility, terms), (solver, solver and outcome.solver)),
     )
 
 
@@ -279,21 +279,27 @@ def evaluate(
         UserWarning: A gain may be far above the true one: the time ran out, or no response was
             found that comes near it.
     """
-    seconds, markov_game = clock.seconds_of(time_limit), cached_markov_game(game)
-    profile, terms = to_profile(markov_game, policy), resolved(utility, markov_game)
+    seconds, markov_game = clock.time_limit_in_seconds(time_limit), cached_markov_game(game)
+    profile, terms = to_profile(markov_game, policy), resolve_utility(utility, markov_game)
     problem = build_evaluation_problem(markov_game, terms, profile)
-    tables, objectives, seated = problem.interface, problem.objectives, problem.seated(profile)
+    tables, objectives, seated = (
+        problem.interface,
+        problem.objectives,
+        problem.profile_by_seat(profile),
+    )
     with clock.with_time_limit(seconds) as deadline:
         occupancy = occupancies(tables, seated)
-        found = best_deviations(tables, objectives, seated, occupancy, response_hints)
+        found = best_deviations(tables, objectives, seated, occupancy, best_response_hints)
         if problem.has_shared_limits and all(each.utility > -np.inf for each in found):
-            weight = limits.weight_above(tables, objectives, [each.prices for each in found])
-            penalized = limits.penalized(tables, objectives, weight)
+            weight = limits.penalty_weight_above_prices(
+                tables, objectives, [each.prices for each in found]
+            )
+            penalized = limits.penalize_hard_limits(tables, objectives, weight)
             priced = dataclasses.replace(problem, objectives=penalized, tolerance=_PRICE_TOLERANCE)
             found = common_price_deviations(
-                priced, Target(), seated, occupancy, found, response_hints, None
+                priced, Target(), seated, occupancy, found, best_response_hints, None
             )
-        if every_start and need_occupancy(objectives):
+        if every_start and any_needs_occupancy(objectives):
             found = _worst_start_deviations(markov_game, profile, terms, found)
     if deadline.was_cut_short:
         warnings.warn("The time_limit was reached, so the gains are upper bounds.", stacklevel=4)
@@ -313,7 +319,7 @@ def evaluate(
         game=markov_game,
         profile=profile,
         utility=utility,
-        _resolved=changed_settings((utility, terms)),
+        _resolved=pairs_changed_by_resolving((utility, terms)),
     )
 
 
@@ -328,13 +334,15 @@ def _worst_start_deviations(
     """
     worst, by_start = list(found), []
     for state in np.flatnonzero(interface_of(game).timed.any(axis=0)).tolist():
-        if clock.current().is_overdue():
+        if clock.current().is_past_grace_period():
             return [each._replace(worst_gain=np.inf) for each in found]
         # Terms are built anew, since a reference policy's occupancy depends on the start.
         moved = with_tables(game, initial=np.eye(1, game.num_states, state)[0])
         own = build_evaluation_problem(moved, utility, profile)
         by_start.append(
-            measure(own.interface, own.objectives, profile[: len(found)], response_hints)
+            evaluate_profile(
+                own.interface, own.objectives, profile[: len(found)], best_response_hints
+            )
         )
     for player, start in enumerate(np.argmax([each.gains for each in by_start], axis=0)):
         worst[player] = worst[player]._replace(

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from cmg_spiel import utilities
-from cmg_spiel.utilities.term import parts_of, per_player
+from cmg_spiel.utilities.term import summands_of, terms_by_player
 
 
 def faced(game, profile, player, table):
@@ -68,7 +68,7 @@ def utility_and_best(game, profile, player, utility):
     floor = earned[player][legal].min()
     own = cp.Variable(legal.shape, nonneg=True)
     total = cp.sum(cp.multiply(np.where(legal, earned[player] - floor, 0), own))
-    for term in parts_of(per_player(utility, game.num_players)[player]):
+    for term in summands_of(terms_by_player(utility, game.num_players)[player]):
         total += _expression(term, game, profile, player, own, earned)
     inflow = kernel.reshape(own.size, -1).T @ cp.vec(own, order="C")
     flow = cp.sum(own, axis=1) == (1 - discount) * game.initial + discount * inflow
@@ -129,7 +129,7 @@ def _expression(term, game, profile, player, own, earned):
 def largest_gain(game, profile, utility=None):
     """As a share of the reward range: from every start without terms, else from the game's."""
     gains = []
-    for player, term in enumerate(per_player(utility, game.num_players)):
+    for player, term in enumerate(terms_by_player(utility, game.num_players)):
         if term is None:
             by_start = gains_by_start(game, profile, player)
             gains.append(by_start.max() if utility is None else by_start @ game.initial)

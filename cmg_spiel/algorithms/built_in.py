@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.solver import Proposal, Solver
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.utilities.term import Utility
 
@@ -18,8 +18,8 @@ class BuiltInSolver(Solver):
         Args:
             game, utility: As for `Solver.propose`.
         """
-        problem = problem_of(game, utility, 1e-7)
-        outcome = driver.run(problem, self, progress=False)
+        problem = build_problem(game, utility, 1e-7)
+        outcome = driver.run_solver(problem, self, progress=False)
         for record in outcome.history[:-1]:
             if record.profile and record.profile is not outcome.profile:
                 yield Proposal(problem.expand_to_all_players(record.profile), record.step)

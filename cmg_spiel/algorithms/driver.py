@@ -13,7 +13,7 @@ from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.algorithms.vanishing_discount import VanishingDiscount
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.base.progress import is_shown
+from cmg_spiel.base.progress import should_show_progress
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import Evaluation
@@ -24,7 +24,7 @@ from cmg_spiel.model.profile import drop_small_probabilities
 _RESCALINGS = 3
 
 
-class Outcome(NamedTuple):
+class RunOutcome(NamedTuple):
     """The result of a run, from which `solve` builds a `Solution`."""
 
     solver: Solver
@@ -48,16 +48,16 @@ class Outcome(NamedTuple):
 
 
 @one_blas_thread()
-def run(problem: Problem, solver: Solver, progress: bool | None) -> Outcome:
+def run_solver(problem: Problem, solver: Solver, progress: bool | None) -> RunOutcome:
     """Solves a problem. Ctrl-C or the time limit ends the run with the best profile so far."""
-    first, stop = solver._first_solver(problem), None
+    first, stop = solver._starting_solver(problem), None
     method = (
         VanishingDiscount(first) if problem.interface.can_stall and solver._is_built_in else solver
     )
-    target = method._target(problem)
+    target = method._equilibrium_concept(problem)
     if problem.symmetric is not False and (signals := problem.start or target.prior):
         problem = dataclasses.replace(problem, signals=signals)
-    monitor = Monitor(problem, target, type(first).__name__, is_shown(progress))
+    monitor = Monitor(problem, target, type(first).__name__, should_show_progress(progress))
     if problem.start is not None:
         monitor.candidates.append(Candidate(Record(0, profile=problem.start)))
     try:
@@ -100,10 +100,12 @@ def _solve_with_restarts(problem: Problem, solver: Solver, monitor: Monitor) -> 
         monitor.set_start_profile(monitor.solved.verdict.profile)
         reason = _solve_with_penalties(problem, solver, monitor)
     broken = monitor.solved.violations if monitor.solved and solver._is_built_in else []
-    violation = next((each for each in broken if each.limit.is_shared and each.is_forced), None)
+    violation = next(
+        (each for each in broken if each.limit.is_shared and each.is_unavoidable), None
+    )
     if violation is None or problem.interface.can_stall or problem.is_population:
         return reason
-    plan, lowest = limits.most_feasible_plan(problem.tables, problem.objectives, violation)
+    plan, lowest = limits.least_violating_profile(problem.tables, problem.objectives, violation)
     if lowest > violation.limit.bound + violation.slack:
         nearest = violation.limit.origin + violation.limit.unit * lowest
         return f"All together can reach {nearest:.6g}, and no nearer."
@@ -117,7 +119,7 @@ def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) ->
     """Solves with growing penalties on the hard limits, until the limits hold or prove infeasible.
     Returns a sentence on why the last run ended.
     """
-    for weight in limits.weights_for(problem.objectives):
+    for weight in limits.penalty_weight_schedule(problem.objectives):
         monitor.set_penalty(weight)
         reason = solver._run(monitor.problem, monitor)
         monitor.evaluate_candidates()
@@ -128,9 +130,9 @@ def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) ->
         monitor.evaluate_candidates()
         monitor.candidates.clear()
         monitor.solved = monitor.solved or solved
-        if all(violation.is_at_its_lowest for violation in broken):
+        if all(violation.is_at_lowest_attainable for violation in broken):
             break
-    if any(violation.is_forced for violation in broken):
+    if any(violation.is_unavoidable for violation in broken):
         return limits.describe_violations(broken, problem.seat_names)
     if sum(len(each.hard_groups) for each in filter(None, problem.objectives)) > 1:
         return "Each limit is in reach alone, but perhaps not all of them together."
@@ -139,8 +141,8 @@ def _solve_with_penalties(problem: Problem, solver: Solver, monitor: Monitor) ->
 
 def _build_outcome(
     problem: Problem, solver: Solver, monitor: Monitor, judged: ProfileVerdict, reason: str
-) -> Outcome:
-    """Builds a run's `Outcome` from its best evaluated profile, `judged`. The message includes
+) -> RunOutcome:
+    """Builds a run's `RunOutcome` from its best evaluated profile, `judged`. The message includes
     `reason`, the solver's account of why it stopped, if the run has not converged.
     """
     (verdict, broken, _), remarks = judged, monitor.remarks
@@ -175,7 +177,7 @@ def _build_outcome(
         finding = f"{finding} {reason}".strip()
     finding = f"{'Converged' if converged else 'Not converged'}: {finding}"
     results = verdict.profile, evaluation, prices, converged, finding
-    return Outcome(solver, *results, tuple(remarks), monitor.history, None)
+    return RunOutcome(solver, *results, tuple(remarks), monitor.history, None)
 
 
 def _drop_tiny_probabilities(monitor: Monitor, trace: float = 1e-6) -> None:

@@ -28,7 +28,7 @@ from cmg_spiel.model.profile import (
     read_profile,
     with_full_support,
 )
-from cmg_spiel.utilities.equality import is_symmetric
+from cmg_spiel.utilities.equality import all_policies_equal
 
 _HEAD_START = 0.2
 """In a small game, the work that the path does before the compiled solver is loaded."""
@@ -37,7 +37,7 @@ _HEAD_START = 0.2
 class _ExactSolver(BuiltInSolver):
     _is_exact = True
 
-    def _target(self, problem: Problem) -> Target:
+    def _equilibrium_concept(self, problem: Problem) -> Target:
         return Target(every_start=True)
 
 
@@ -78,16 +78,16 @@ class Homotopy(_ExactSolver):
         checks.integer("max_steps", self.max_steps, minimum=1)
         checks.integer("seed", self.seed, minimum=0)
 
-    def _target(self, problem: Problem) -> Target:
+    def _equilibrium_concept(self, problem: Problem) -> Target:
         prior = problem.interface.uniform_profile()
         if self.prior is not None:
             given = read_profile(problem.game, self.prior, "prior")
-            if self.temperature and len(prior) < len(given) and not is_symmetric(given):
+            if self.temperature and len(prior) < len(given) and not all_policies_equal(given):
                 raise InputError(
                     "With a temperature the prior is a part of the game, so players who are to "
                     "play alike need one in which they do."
                 )
-            prior = with_full_support(problem.interface, problem.seated(given))
+            prior = with_full_support(problem.interface, problem.profile_by_seat(given))
         return Target(self.temperature, prior, every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
@@ -133,8 +133,8 @@ class NashIteration(_ExactSolver):
 class DefaultSolver(_ExactSolver):
     """The default solver: `NashIteration()`, which in a small game alternates with `Homotopy()`."""
 
-    def _first_solver(self, problem: Problem) -> Homotopy | NashIteration:
-        game, sizes = problem.interface, problem.stage_sizes
+    def _starting_solver(self, problem: Problem) -> Homotopy | NashIteration:
+        game, sizes = problem.interface, problem.action_counts_by_state
         # The path may miss a team's best plan.
         is_plan = game.is_team and not (any(problem.objectives) or problem.is_population)
         if is_asymmetric_population(problem) or (is_plan and problem.start is None):
@@ -146,7 +146,7 @@ class DefaultSolver(_ExactSolver):
         return Homotopy() if is_small else NashIteration()
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        first = self._first_solver(problem)
+        first = self._starting_solver(problem)
         monitor.opening = Record(0, note=f"by default {type(first).__name__}", kind=Event.CHOICE)
         if isinstance(first, NashIteration):
             return first._run(problem, monitor)

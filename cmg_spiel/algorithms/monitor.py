@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.history import Event, History, Record
-from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.homotopy.responses import best_response_hints
 from cmg_spiel.algorithms.reductions.symmetry_classes import (
     SymmetryClasses,
     cache_symmetry_classes,
@@ -18,7 +18,7 @@ from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.evaluation.verdict import Verdict, is_surely_worse, judge
+from cmg_spiel.evaluation.verdict import Verdict, compute_verdict, is_surely_more_exploitable
 from cmg_spiel.utilities.objective import has_nests
 
 
@@ -74,7 +74,7 @@ class Monitor:
         """Sets the penalty for breaking a hard limit, in reward ranges."""
         if weight != self._weight:
             given, self._weight = self._given, weight
-            penalized = limits.penalized(given.interface, given.objectives, weight)
+            penalized = limits.penalize_hard_limits(given.interface, given.objectives, weight)
             self.problem = dataclasses.replace(given, objectives=penalized)
         self.solved: ProfileVerdict | None = None
         self.is_done = False
@@ -127,7 +127,7 @@ class Monitor:
             shown = {name: getattr(record, name) for name in ("temperature", "exploitability")}
             self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
 
-    def submit(self, record: Record, estimates: SolverEstimates | None = None) -> bool:
+    def evaluate_and_record(self, record: Record, estimates: SolverEstimates | None = None) -> bool:
         """Evaluates a record's profile exactly, and adds the record to the history. Returns True if
         the run can stop, because a profile is within the tolerance.
         """
@@ -150,7 +150,7 @@ class Monitor:
             waiting.sort(key=lambda each: each.estimated_gain)
         for count, candidate in enumerate(waiting):
             may_stop = self.kept and (count > 1 or not self.kept.violations)
-            if self.solved or (may_stop and deadline.is_overdue()):
+            if self.solved or (may_stop and deadline.is_past_grace_period()):
                 return
             if not self._is_surely_worse(candidate.record.profile or ()):
                 judged, record = self._evaluate_candidate(candidate), candidate.record
@@ -166,7 +166,7 @@ class Monitor:
         """
         assert self.solved
         judged = self._evaluate_profile(profile, self.solved.estimates)
-        if judged.verdict.shortfall <= self.problem.tolerance and not judged.violations:
+        if judged.verdict.stopping_gain <= self.problem.tolerance and not judged.violations:
             self.kept = self.solved = judged
             gain = judged.verdict.evaluation.exploitability
             self.record(Record(self.step, None, None, gain, judged.verdict.profile, note, kind))
@@ -175,7 +175,9 @@ class Monitor:
         """Evaluates the waiting candidates, and returns the best of all profiles."""
         self.evaluate_candidates()
         if self.kept is None:
-            self.submit(Record(self.step, profile=self.problem.interface.uniform_profile()))
+            self.evaluate_and_record(
+                Record(self.step, profile=self.problem.interface.uniform_profile())
+            )
         assert self.kept
         return self.kept
 
@@ -185,14 +187,16 @@ class Monitor:
         if self.problem.symmetric and not self.problem.interface.can_stall:
             profile = self._symmetry_classes().symmetrize(self.problem.interface, profile)
         if has_nests(self.problem.objectives):
-            parts = self.problem.all_objectives, self.problem.interface.choices, profile
+            parts = self.problem.objectives_or_zero, self.problem.interface.choices, profile
             profile = tuple(
-                own.spread(nests.with_finite_cost(own, own.pack(policy)))
+                own.spread(nests.clip_to_finite_effort_cost(own, own.pack(policy)))
                 if (nests := objective.shocks.nests)
                 else policy
                 for objective, own, policy in zip(*parts, strict=True)
             )
-        verdict = judge(self.problem, self.target, profile, response_hints, estimates)
+        verdict = compute_verdict(
+            self.problem, self.target, profile, best_response_hints, estimates
+        )
         tables, occupancy = self._given.interface, verdict.evaluation.occupancy
         return ProfileVerdict(
             verdict,
@@ -210,20 +214,24 @@ class Monitor:
         if self.kept is None or self._sort_key(judged) <= self._sort_key(self.kept):
             self.kept = judged
         if verdict.rank <= tolerance:
-            if self.solved is None or verdict.shortfall <= self.solved.verdict.shortfall:
+            if self.solved is None or verdict.stopping_gain <= self.solved.verdict.stopping_gain:
                 self.solved = judged
-            self.is_done |= verdict.shortfall <= tolerance
+            self.is_done |= verdict.stopping_gain <= tolerance
         return judged
 
     def _sort_key(self, judged: ProfileVerdict) -> tuple[bool, bool, float]:
         """Returns a key by which the better of two evaluated profiles comes first."""
         verdict = judged.verdict
         if verdict.rank <= self.problem.tolerance:
-            return bool(judged.violations), False, 0.0 if judged.violations else verdict.shortfall
+            return (
+                bool(judged.violations),
+                False,
+                0.0 if judged.violations else verdict.stopping_gain,
+            )
         return bool(judged.violations), True, verdict.aimed_gain
 
     def _is_surely_worse(self, profile: Profile) -> bool:
         """Whether a profile's gain is sure to exceed the best one's, by a cheap lower bound."""
         if self.kept is None or self.kept.violations:
             return False
-        return is_surely_worse(self.problem, self.target, profile, self.kept.verdict)
+        return is_surely_more_exploitable(self.problem, self.target, profile, self.kept.verdict)

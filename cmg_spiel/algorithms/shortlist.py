@@ -32,7 +32,7 @@ class Shortlist:
     caution: float = 6.0
 
     def __post_init__(self) -> None:
-        self._is_large = self.monitor.problem.stage_sizes.sum() > self.large_game
+        self._is_large = self.monitor.problem.action_counts_by_state.sum() > self.large_game
         self._best: tuple[Step, Record] | None = None
         self._due = float(self.early_steps * self._is_large)
 

@@ -77,16 +77,16 @@ class Solver:
             proposal = proposed if isinstance(proposed, Proposal) else Proposal(proposed)
             before, step = step, step + 1 if proposal.step is None else proposal.step
             profile = read_profile(problem.game, proposal.profile, "The proposed profile")
-            if monitor.submit(Record(step, profile=problem.seated(profile))):
+            if monitor.evaluate_and_record(Record(step, profile=problem.profile_by_seat(profile))):
                 break
             monitor.advance_progress(max(step - before, 0))
         return f"{type(self).__name__} proposed nothing better."
 
-    def _first_solver(self, problem: Problem) -> "Solver":
+    def _starting_solver(self, problem: Problem) -> "Solver":
         """Returns the solver that runs first on a problem. That is `self`, except in the default
         solver, which chooses by the problem's size.
         """
         return self
 
-    def _target(self, problem: Problem) -> Target:
+    def _equilibrium_concept(self, problem: Problem) -> Target:
         return Target()

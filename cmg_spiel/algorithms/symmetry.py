@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from cmg_spiel.algorithms.reductions.symmetry_classes import SymmetryClasses, symmetry_classes
-from cmg_spiel.algorithms.vanishing_discount import leaky_problem
+from cmg_spiel.algorithms.vanishing_discount import with_termination_probability
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
@@ -97,5 +97,5 @@ def _pairs_with_equal_reward_moments(problem: Problem) -> Array:
 
 def _symmetry_classes_with_leak(problem: Problem) -> SymmetryClasses:
     if problem.tables.can_stall:
-        problem = leaky_problem(dataclasses.replace(problem, signals=None), 1e-2)
+        problem = with_termination_probability(dataclasses.replace(problem, signals=None), 1e-2)
     return symmetry_classes(problem)

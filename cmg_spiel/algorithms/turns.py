@@ -127,7 +127,7 @@ def _run_method(method: Method, task: Task, monitor: Monitor, is_later: bool) ->
             if step.is_ready and step.gain <= judged_gain / 2:
                 judged_gain = step.gain
                 record = dataclasses.replace(record, profile=step.get_profile())
-                monitor.submit(record, step.estimates())
+                monitor.evaluate_and_record(record, step.estimates())
                 yield step.work + monitor.problem.evaluation_work
                 continue
             # A loss alone is recorded ever more rarely, since passes can be many.

@@ -15,12 +15,12 @@ from cmg_spiel.algorithms.monitor import Candidate, Monitor
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.evaluation.planning import best_plan
+from cmg_spiel.evaluation.planning import best_cooperative_profile
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model.episodes import leaky_tables
-from cmg_spiel.model.game import game_of, names_of
-from cmg_spiel.model.naming.names import TERMINAL, distinct
-from cmg_spiel.model.profile import drop_small_probabilities, policy_label
+from cmg_spiel.model.episodes import with_forced_termination
+from cmg_spiel.model.game import game_from_tables, names_of
+from cmg_spiel.model.naming.names import TERMINAL, make_names_unique
+from cmg_spiel.model.profile import drop_small_probabilities, policy_field_label
 from cmg_spiel.model.tables import Tables
 
 _NO_EQUILIBRIUM = (
@@ -47,8 +47,8 @@ class VanishingDiscount(Solver):
     traces: tuple[float, ...] = (1e-7, 1e-4, 1e-30)
     steps_per_earlier_step: int = 4
 
-    def _target(self, problem: Problem) -> Target:
-        target = self.solver._target(problem)
+    def _equilibrium_concept(self, problem: Problem) -> Target:
+        target = self.solver._equilibrium_concept(problem)
         if target.temperature:
             raise InputError(
                 "A temperature charges each step, and with discount 1 this game can go on for "
@@ -65,15 +65,19 @@ class VanishingDiscount(Solver):
             and tables.is_team
             and not (any(problem.objectives) or selects or problem.symmetric)
         ):
-            plan = best_plan(tables, [0], problem.start)
-            monitor.submit(Record(0, profile=plan, note="policy iteration", kind=Event.REDUCTION))
+            plan = best_cooperative_profile(tables, [0], problem.start)
+            monitor.evaluate_and_record(
+                Record(0, profile=plan, note="policy iteration", kind=Event.REDUCTION)
+            )
             return ROUNDING_ERROR
         for leak in self.leaks if is_exact else self.leaks[:1]:
             if leak == self.leaks[-1] and monitor.kept and monitor.kept.verdict.rank > self.nearly:
                 break
-            leaky = leaky_problem(problem, leak)
+            leaky = with_termination_probability(problem, leak)
             solver = _extend_initial_policy(leaky.tables, self._solver_with_step_cap(monitor))
-            part = Monitor(leaky, solver._target(leaky), type(solver).__name__, monitor.progress)
+            part = Monitor(
+                leaky, solver._equilibrium_concept(leaky), type(solver).__name__, monitor.progress
+            )
             note = f"each endless move ends the game with the probability {leak:g}"
             try:
                 reason = solver._run(leaky, part)
@@ -85,7 +89,7 @@ class VanishingDiscount(Solver):
                 monitor.record(Record(monitor.step, note=note, kind=Event.REDUCTION))
                 monitor.candidates.append(Candidate(records[0]))
             monitor.candidates.pop()
-            if any(map(monitor.submit, records)):
+            if any(map(monitor.evaluate_and_record, records)):
                 return ""
         return _NO_EQUILIBRIUM if is_exact else reason
 
@@ -105,19 +109,19 @@ class VanishingDiscount(Solver):
         return list({sum(map(np.count_nonzero, each)): each for each in rounded}.values())
 
 
-def leaky_problem(problem: Problem, leak: float) -> Problem:
+def with_termination_probability(problem: Problem, leak: float) -> Problem:
     """Returns a copy of the problem in which each move that play could repeat for ever ends the
     game with the probability `leak`.
     """
-    tables, names = leaky_tables(problem.tables, leak), names_of(problem.game)
+    tables, names = with_forced_termination(problem.tables, leak), names_of(problem.game)
     if tables.num_states > problem.tables.num_states:
-        names = names.with_states(distinct([*names.states, TERMINAL]))
-    objectives = tuple(each and each.for_tables(tables) for each in problem.objectives)
+        names = names.with_states(make_names_unique([*names.states, TERMINAL]))
+    objectives = tuple(each and each.padded_for_end_state(tables) for each in problem.objectives)
     # Its own error and that of the leak must fit in the tolerance together.
     start, signals = (
         each and _add_terminal_state(each, tables) for each in (problem.start, problem.signals)
     )
-    game, tolerance = game_of(tables, names), problem.tolerance / 10
+    game, tolerance = game_from_tables(tables, names), problem.tolerance / 10
     return Problem(game, objectives, tolerance, None, start, problem.symmetric, signals)
 
 
@@ -129,7 +133,7 @@ def _add_terminal_state(profile: Profile, tables: Tables) -> Profile:
 def _extend_initial_policy(tables: Tables, solver: Any) -> Solver:
     """Returns the solver with its prior or initial policy extended to an added terminal state."""
     changes: dict[str, Any] = {}
-    for field in filter(policy_label, dataclasses.fields(solver)):
+    for field in filter(policy_field_label, dataclasses.fields(solver)):
         if (given := getattr(solver, field.name)) is not None:
             changes[field.name] = _add_terminal_state(getattr(given, "profile", given), tables)
     padded: Solver = dataclasses.replace(solver, **changes)

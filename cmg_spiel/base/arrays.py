@@ -24,7 +24,7 @@ Profile: TypeAlias = tuple[Array, ...]
 _LONG_ROW_BYTES = 4 * mmap.PAGESIZE
 
 
-def frozen(array: Array) -> Array:
+def make_read_only(array: Array) -> Array:
     """Marks an array as read-only, in place, and returns the array."""
     array.setflags(write=False)
     return array
@@ -44,7 +44,7 @@ def lazy_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike = float) -> Array:
     return np.frombuffer(pages, dtype).reshape(shape)
 
 
-def normalized(weights: Array) -> Array:
+def normalize_rows(weights: Array) -> Array:
     """Returns the weights with each row scaled to sum to 1."""
     return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
@@ -72,7 +72,7 @@ def unique_indices(codes: Array, size: int) -> Array:
     return np.flatnonzero(occurs)
 
 
-def outer_product(factors: tuple[Array, ...]) -> Array:
+def rowwise_outer_product(factors: tuple[Array, ...]) -> Array:
     """Returns the row-wise outer product `[S, A_1 * .. * A_n]` of `[S, A_i]` arrays.
 
     The arrays may belong to NumPy or to JAX.
@@ -88,7 +88,7 @@ def to_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
-def in_format_of(matrix: Matrix, model: Matrix) -> Matrix:
+def match_sparsity_format(matrix: Matrix, model: Matrix) -> Matrix:
     """Returns `matrix` as a sparse array if `model` is sparse, and else as a dense array."""
     return sparse.csr_array(matrix) if sparse.issparse(model) else to_dense(matrix)
 
@@ -122,7 +122,7 @@ def hstack(blocks: Sequence[Sparse]) -> Sparse:
     return filled[0] if len(filled) == 1 else sparse.hstack(filled, format="csr")
 
 
-def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
+def scatter_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
     """Returns a sparse matrix of `count` rows, whose row `places[k]` is row k of `matrix`.
 
     `places` must be increasing. All other rows are zero.
@@ -135,7 +135,7 @@ def place_rows(matrix: Matrix, places: Array, count: int) -> sparse.csr_array:
     )
 
 
-def compact_csr(matrix: Sparse) -> sparse.csr_array:
+def to_int32_csr(matrix: Sparse) -> sparse.csr_array:
     """Returns a sparse matrix in CSR format, with 32-bit indices if they fit."""
     rows = sparse.csr_array(matrix)
     if max(rows.nnz, *rows.shape) < 2**31:
@@ -145,7 +145,7 @@ def compact_csr(matrix: Sparse) -> sparse.csr_array:
     return rows
 
 
-def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+def rowwise_kron(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
     """Returns the row-wise Kronecker product of two sparse matrices.
 
     If the rows are distributions, the result holds the joint distributions of independent draws.
@@ -161,7 +161,7 @@ def row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_
     return sparse.csr_array(entries, (left.shape[0], left.shape[1] * right.shape[1]))
 
 
-def sum_segments(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
+def weighted_segment_sums(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
     """Returns a matrix whose row k is the weighted sum of `matrix[starts[k] : starts[k + 1]]`."""
     count = len(starts) - 1
     if isinstance(matrix, np.ndarray) and np.diff(starts).max() * count == len(weights):
@@ -175,7 +175,7 @@ def sum_segments(weights: Array, starts: Array, matrix: Matrix) -> Matrix:
     return sparse.csr_array(rows, (count, len(weights))) @ matrix
 
 
-class RowMixer:
+class WeightedRowSums:
     """Computes weighted sums of a matrix's rows, with a fixed pattern and varying weights.
 
     Args:
@@ -196,7 +196,7 @@ class RowMixer:
         return mixer @ matrix
 
 
-def assemble(blocks: Sequence[Sequence[Matrix]]) -> Matrix:
+def block_matrix(blocks: Sequence[Sequence[Matrix]]) -> Matrix:
     """Returns the block matrix of a grid of blocks, which is sparse if any block is."""
     if any(sparse.issparse(block) for row in blocks for block in row):
         return sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks]).tocsr()

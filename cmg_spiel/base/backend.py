@@ -1,8 +1,8 @@
 """Array functions and loops that run unchanged in NumPy and under `jax.jit`.
 
-Code that uses them takes its functions from `namespace`, loops by `repeat` and `repeat_while`, and
-holds its data in named tuples. It branches on shapes and on None, and never on a value. This module
-does not import JAX: if an array belongs to JAX, JAX has been imported already.
+Code that uses them takes its functions from `array_namespace`, loops by `repeat` and
+`repeat_while`, and holds its data in named tuples. It branches on shapes and on None, and never on
+a value. This module does not import JAX: if an array belongs to JAX, JAX has been imported already.
 """
 
 import functools
@@ -34,7 +34,7 @@ def is_numpy(array: Tensor) -> bool:
     return isinstance(array, np.ndarray | np.generic | float | int)
 
 
-def namespace(array: Tensor) -> Any:
+def array_namespace(array: Tensor) -> Any:
     """Returns `numpy` or `jax.numpy`, whichever the array belongs to."""
     return np if is_numpy(array) else sys.modules["jax"].numpy
 
@@ -44,38 +44,38 @@ def special_functions(array: Tensor) -> Any:
     return special if is_numpy(array) else sys.modules["jax"].scipy.special
 
 
-def total(array: Tensor, axis: int = -2) -> Tensor:
+def sum_along(array: Tensor, axis: int = -2) -> Tensor:
     """Returns the sum along an axis, in NumPy or JAX.
 
     The default is the action axis of an `[..., A, N]` array.
     """
     if is_numpy(array) or not should_unroll(array, axis):
         return array.sum(axis)
-    xp = namespace(array)
+    xp = array_namespace(array)
     return functools.reduce(xp.add, xp.unstack(array, axis=axis))
 
 
-def largest(array: Tensor, axis: int = -2) -> Tensor:
+def max_along(array: Tensor, axis: int = -2) -> Tensor:
     """Returns the maximum along an axis, by default the action axis of an `[..., A, N]` array."""
     if is_numpy(array) or not should_unroll(array, axis):
         return array.max(axis)
-    xp = namespace(array)
+    xp = array_namespace(array)
     return functools.reduce(xp.maximum, xp.unstack(array, axis=axis))
 
 
-def dot(weights: Tensor, values: Tensor, axis: int = -2) -> Tensor:
+def dot_along(weights: Tensor, values: Tensor, axis: int = -2) -> Tensor:
     """Returns the sum of `weights * values` along an axis, which must be given as negative."""
     if is_numpy(weights) and is_numpy(values):
         axes = "ijkl"[:-axis]
         return np.einsum(f"...{axes},...{axes}->...{axes[1:]}", weights, values)
-    xp = namespace(values if is_numpy(weights) else weights)
+    xp = array_namespace(values if is_numpy(weights) else weights)
     if not (should_unroll(values, axis) and weights.shape[axis] == values.shape[axis]):
         return (weights * values).sum(axis)
     pairs = (xp.unstack(each, axis=axis) for each in (weights, values))
     return functools.reduce(xp.add, map(xp.multiply, *pairs))
 
 
-def materialized(array: Tensor) -> Tensor:
+def optimization_barrier(array: Tensor) -> Tensor:
     """Returns the array behind an optimization barrier, so that XLA computes it only once.
 
     Without the barrier, XLA may recompute the array inside each operation that reads it.
@@ -97,7 +97,7 @@ def set_at(array: Tensor, index: Any, value: Tensor) -> Tensor:
 def searchsorted(table: Tensor, points: Tensor) -> Tensor:
     """Returns `searchsorted(table, points, side="right")` for a sorted table and `[N]` points."""
     if not is_numpy(points):
-        return namespace(points).searchsorted(table, points, side="right")
+        return array_namespace(points).searchsorted(table, points, side="right")
     # Searches in order stay in the cache, which saves more than sorting costs.
     order, ranks = points.argsort(), np.empty(len(points), int)
     ranks[order] = table.searchsorted(points[order], side="right")

@@ -69,7 +69,7 @@ def is_pandas(given: Any) -> bool:
     return hasattr(given, "axes") and hasattr(given, "iloc")
 
 
-def is_default_axis(axis: Any) -> bool:
+def is_default_pandas_index(axis: Any) -> bool:
     """Returns whether a pandas index is the default: unnamed, and counting 0, 1, 2, ..."""
     is_range = type(axis).__name__ == "RangeIndex"
     return is_range and axis.name is None and (axis.start, axis.step) == (0, 1)
@@ -81,7 +81,7 @@ def float_array(name: str, value: Any) -> Array:
     Labelled arrays are refused too, since their labels would be ignored.
     """
     axes = value.axes if is_pandas(value) else getattr(value, "indexes", {}).values()
-    if not all(map(is_default_axis, axes)):
+    if not all(map(is_default_pandas_index, axes)):
         raise InputError(f"{name} has labels that cannot be matched here. Pass its to_numpy().")
     try:
         if np.iscomplexobj(value):
@@ -91,7 +91,7 @@ def float_array(name: str, value: Any) -> Array:
         raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
-def mask(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def boolean_mask(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Validates the argument `name` as an array of 0s and 1s of `shape`, and returns a boolean
     copy.
     """
@@ -135,7 +135,7 @@ def suggestion(given: str, choices: Iterable[str]) -> str:
     return f"Choose from {shown}{', ...' if len(options) > 12 else ''}."
 
 
-def switch(name: str, value: Any) -> bool | None:
+def optional_bool(name: str, value: Any) -> bool | None:
     """Returns `value` as True, False or None, or raises InputError if it is anything else."""
     if not isinstance(value, bool | np.bool | None):
         raise InputError(f"{name} must be True, False or None, not {value!r}.")

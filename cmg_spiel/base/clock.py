@@ -49,7 +49,7 @@ class Deadline:
         return "reached its time_limit" if self.has_run_out else "was interrupted"
 
     @property
-    def time_of_day(self) -> float:
+    def unix_time(self) -> float:
         """The deadline as a `time.time()` value, which workers on other machines can use."""
         return time.time() + self.seconds_left
 
@@ -58,7 +58,7 @@ class Deadline:
         if self.seconds_left < 0:
             raise KeyboardInterrupt if self._was_stopped else OutOfTime
 
-    def is_overdue(self) -> bool:
+    def is_past_grace_period(self) -> bool:
         """Returns whether both the deadline and its grace period have passed, so the caller must
         stop.
 
@@ -87,7 +87,7 @@ def current() -> Deadline:
     return _current.get() or Deadline()
 
 
-def seconds_of(time_limit: Any) -> float:
+def time_limit_in_seconds(time_limit: Any) -> float:
     """Returns a user's `time_limit` as a positive number of seconds, or infinity for None."""
     if time_limit is None:
         return math.inf
@@ -104,7 +104,7 @@ def with_time_limit(seconds: float = math.inf) -> Iterator[Deadline]:
         _current.reset(token)
 
 
-def until(time_of_day: float) -> contextlib.AbstractContextManager[Deadline]:
+def with_deadline_at(time_of_day: float) -> contextlib.AbstractContextManager[Deadline]:
     """Sets a deadline at a `time.time()` value, so that a worker stops when its caller does."""
     return with_time_limit(time_of_day - time.time())
 
@@ -120,7 +120,7 @@ def grace_period() -> Iterator[None]:
         inner.grace, end = 0.0, inner._end
         yield
     outer.extend(inner._end - end if end < math.inf else 0.0)
-    outer.is_overdue()
+    outer.is_past_grace_period()
 
 
 @contextlib.contextmanager

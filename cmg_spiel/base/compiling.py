@@ -20,7 +20,9 @@ _LOOP_OPTIONS = {
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *, tiny: bool, static: tuple[int, ...] = ()) -> Any:
+def jit_for_fast_compile(
+    function: Callable[..., Any], *, tiny: bool, static: tuple[int, ...] = ()
+) -> Any:
     """Returns `jax.jit(function)`, with options that favour a short compile time.
 
     With `tiny`, the machine code is not optimized, since on tiny arrays that takes far longer than
@@ -31,10 +33,11 @@ def compiled(function: Callable[..., Any], *, tiny: bool, static: tuple[int, ...
 
 
 @functools.cache
-def compiled_for_long_runs(function: Callable[..., Any]) -> Any:
+def jit_for_long_runs(function: Callable[..., Any]) -> Any:
     """Returns `jax.jit(function)`, with options that favour a short run time.
 
-    Compared with `compiled`, compiling takes about a second longer and each step a third less.
+    Compared with `jit_for_fast_compile`, compiling takes about a second longer and each step a
+    third less.
     """
     return jax.jit(function, compiler_options=_supported_options(_LOOP_OPTIONS))
 

@@ -18,9 +18,9 @@ from jax.interpreters import ad, batching, mlir
 from scipy import sparse
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.backend import Tensor, dot, materialized, should_unroll
-from cmg_spiel.base.compiling import compiled_for_long_runs
-from cmg_spiel.base.linear_maps import Gather, Product, buckets
+from cmg_spiel.base.backend import Tensor, dot_along, optimization_barrier, should_unroll
+from cmg_spiel.base.compiling import jit_for_long_runs
+from cmg_spiel.base.linear_maps import GatherMap, SparseMatrixMap, bucket_by_size
 
 STATIC = {"static": True}
 """The metadata that marks a dataclass field as static, so that JAX compiles its value in."""
@@ -52,7 +52,7 @@ class _Ellpack(NamedTuple):
     def from_csr(cls, matrix: sparse.csr_array) -> "_Ellpack":
         """Converts a CSR matrix to ELLPACK format."""
         lengths, columns, entries = np.diff(matrix.indptr), list[Array](), []
-        groups, order = buckets(lengths), np.empty(len(lengths), np.int32)
+        groups, order = bucket_by_size(lengths), np.empty(len(lengths), np.int32)
         is_small = matrix.nnz < _SMALL_MATRIX
         is_binary = not is_small and bool(np.all(matrix.data == 1))
         # One more entry serves an empty matrix, and is never weighted.
@@ -75,13 +75,13 @@ class _Ellpack(NamedTuple):
 
     def matvec(self, vector: Tensor) -> Tensor:
         """Returns the product of the matrix with the last axis of `vector`."""
-        vector = materialized(vector)
+        vector = optimization_barrier(vector)
         if not self.columns:
             return _fusable_gather(vector, self.order)
         sums = [
             _bucket_matvec(vector, *pair) for pair in zip(self.columns, self.entries, strict=True)
         ]
-        joined = materialized(jnp.concatenate(sums, axis=-1))
+        joined = optimization_barrier(jnp.concatenate(sums, axis=-1))
         return joined if self.order is None else _unchecked_take(joined, self.order)
 
 
@@ -91,7 +91,7 @@ def _bucket_matvec(vector: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
     `columns` and `entries` are the bucket's `[width, rows]` column indices and values.
     """
     if math.prod(vector.shape[:-1]) < _MIN_BATCH or len(columns) == 1:
-        return dot(entries, _fusable_gather(vector, columns))
+        return dot_along(entries, _fusable_gather(vector, columns))
     # With the batch last, one index fetches a whole vector. The loop makes XLA store it that way.
     by_column = vector.reshape(-1, vector.shape[-1]).T
 
@@ -154,13 +154,13 @@ class DeviceLinearMap:
     shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def from_host_map(cls, host: Product, is_cpu: bool) -> "DeviceLinearMap":
+    def from_host_map(cls, host: SparseMatrixMap, is_cpu: bool) -> "DeviceLinearMap":
         """Converts the NumPy linear map `host` to a `DeviceLinearMap`.
 
         If `is_cpu`, the transpose of a large gather is stored as a scatter-add, which is faster
         there.
         """
-        if not isinstance(host, Gather):
+        if not isinstance(host, GatherMap):
             forward = _Ellpack.from_csr(host.matrix)
         else:
             forward = _Ellpack((), (), index := host.index.astype(np.int32, copy=False))
@@ -191,7 +191,7 @@ def _sparse_product_impl(array: Tensor, *leaves: Tensor, tree: Any, transposed: 
         return matrix.forward.matvec(array).reshape(*array.shape[:-1], *matrix.shape)
     batch = array.shape[: array.ndim - len(matrix.shape)]
     # Flattened first, the array would be computed with a division for each index.
-    array = materialized(array) if isinstance(matrix.backward, _Ellpack) else array
+    array = optimization_barrier(array) if isinstance(matrix.backward, _Ellpack) else array
     return matrix.backward.matvec(array.reshape(*batch, math.prod(matrix.shape)))
 
 
@@ -227,7 +227,7 @@ ad.primitive_transposes[_product] = _transpose_rule
 batching.primitive_batchers[_product] = _batching_rule
 
 
-def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
+def put_on_device(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
     """Copies nested tuples of NumPy arrays and linear maps to a device, by default JAX's own.
 
     Floats are converted to `precision`. An object with an `arrays` attribute, which runs compiled
@@ -242,7 +242,7 @@ def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
 
     @functools.cache
     def put_host_arrays(host: Any) -> Any:
-        return put(host.arrays, device, precision)
+        return put_on_device(host.arrays, device, precision)
 
     def move_leaf(leaf: Any) -> Any:
         if hasattr(leaf, "arrays"):
@@ -251,7 +251,7 @@ def put(tree: Any, device: Any = None, precision: Any = np.float64) -> Any:
             return leaf
         on_device = (
             DeviceLinearMap.from_host_map(leaf, platform == "cpu")
-            if isinstance(leaf, Product)
+            if isinstance(leaf, SparseMatrixMap)
             else leaf
         )
         return jax.device_put(jax.tree.map(to_precision, on_device), device)
@@ -286,7 +286,7 @@ def put_in_float64(tree: Any, device: Any) -> tuple[Any, Any]:
     """
     device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
     with jax.enable_x64():
-        return put(tree, device), device
+        return put_on_device(tree, device), device
 
 
 def run_compiled(function: Callable[..., Any], device: Any, *arguments: Any) -> Any:
@@ -297,5 +297,5 @@ def run_compiled(function: Callable[..., Any], device: Any, *arguments: Any) -> 
 
     with jax.enable_x64():
         return jax.block_until_ready(
-            compiled_for_long_runs(function)(*jax.tree.map(move_leaf, arguments))
+            jit_for_long_runs(function)(*jax.tree.map(move_leaf, arguments))
         )

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 
-from cmg_spiel.base.progress import notice
+from cmg_spiel.base.progress import print_notice
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -24,7 +24,7 @@ def inner_kernel(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**_INNER)(function))
 
 
-def inlined(function: _Function) -> _Function:
+def inlined_kernel(function: _Function) -> _Function:
     """Compiles a Numba function that is always inlined and does no reference counting.
 
     This suits the innermost loops, where a call would cost more than the work.
@@ -33,7 +33,7 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**options)(function))
 
 
-def fast_math(function: _Function) -> _Function:
+def fast_math_kernel(function: _Function) -> _Function:
     """Compiles a Numba function for kernels to call, whose sums may be reordered to vectorize."""
     return cast(_Function, numba.njit(fastmath={"reassoc"}, **_INNER)(function))
 
@@ -78,7 +78,7 @@ class _FaultTolerantCache(FunctionCache):
             )
 
 
-_notify_once = functools.cache(notice)
+_notify_once = functools.cache(print_notice)
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Sparse linear maps on the last axis of a NumPy array. `device.put` converts them for JAX."""
+"""Sparse linear maps on the last axis of a NumPy array. `device` converts them for JAX."""
 
 import functools
 import math
@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Sparse, compact_csr
+from cmg_spiel.base.arrays import Array, Sparse, to_int32_csr
 from cmg_spiel.base.backend import Tensor
 
 _PADDING, _FREE_PADDING = 0.1, 20_000
@@ -27,11 +27,11 @@ class LinearMap(Protocol):
         """Returns the product of the transposed matrix with the last axes of `array`."""
 
 
-class Product:
+class SparseMatrixMap:
     """The `LinearMap` that multiplies by a sparse matrix and reshapes the result to `shape`."""
 
     def __init__(self, matrix: Sparse, shape: tuple[int, ...] | None = None) -> None:
-        self.matrix = compact_csr(matrix)
+        self.matrix = to_int32_csr(matrix)
         self.size, self.shape = matrix.shape[1], shape or matrix.shape[:1]
 
     def __call__(self, vector: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ class Product:
         return self.matrix.T
 
 
-class Gather(Product):
+class GatherMap(SparseMatrixMap):
     """The `LinearMap` that selects entries by index: it maps `vector` to `vector[..., index]`.
 
     Args:
@@ -85,7 +85,7 @@ def _batched_matvec(
     return np.reshape(products, (*batch, *shape))
 
 
-def buckets(*lengths: Array) -> list[Array]:
+def bucket_by_size(*lengths: Array) -> list[Array]:
     """Groups items of similar size, so that padding each group to its largest item wastes little.
 
     Returns one array of item indices per group.

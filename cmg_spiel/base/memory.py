@@ -12,7 +12,7 @@ _MIN_CHECKED_BYTES = 1e5
 """Smaller sizes are not checked, since reading the limits costs a tenth of a small solve."""
 
 
-def check_fits(size: float, subject: str, advice: str) -> None:
+def check_fits_in_memory(size: float, subject: str, advice: str) -> None:
     """Raises InputError, with `subject` and `advice`, if `size` bytes exceed the memory limit."""
     if size > _MIN_CHECKED_BYTES and size > (limit := memory_limit()):
         raise InputError(

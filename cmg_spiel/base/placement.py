@@ -26,7 +26,7 @@ _may_use_jax = contextvars.ContextVar("may_use_jax", default=True)
 
 
 @contextlib.contextmanager
-def in_numpy() -> Iterator[None]:
+def numpy_only() -> Iterator[None]:
     """Keeps array code in the block from using JAX, which could deadlock inside a JAX callback."""
     token = _may_use_jax.set(False)
     try:
@@ -35,7 +35,7 @@ def in_numpy() -> Iterator[None]:
         _may_use_jax.reset(token)
 
 
-class Placement:
+class BackendRunner:
     """Runs functions of some fixed arrays in NumPy, or compiled by JAX for a CPU or accelerator.
 
     On a CPU it starts in NumPy, and compiles once the steps so far have cost as much as compiling.
@@ -54,7 +54,7 @@ class Placement:
         self._device, self._is_accelerated = None, False
         self._steps, self._may_compile = expected_steps, may_compile and _may_use_jax.get()
 
-    def use_an_accelerator(self, size: float) -> None:
+    def move_to_accelerator_if_useful(self, size: float) -> None:
         """Moves the arrays to a GPU or TPU, if one has `size` bytes of memory and the steps are
         large.
         """
@@ -80,11 +80,11 @@ class Placement:
         )
 
     @property
-    def steps_at_once(self) -> int:
+    def steps_between_checks(self) -> int:
         """The number of steps to take between convergence checks: 1, or more on an accelerator."""
         return _STEPS_AT_ONCE if self._is_accelerated else 1
 
-    def chunks(self, steps: int) -> list[int]:
+    def split_steps_into_calls(self, steps: int) -> list[int]:
         """Splits `steps` into the step counts of several calls, each short enough to notice Ctrl-C
         in time.
         """

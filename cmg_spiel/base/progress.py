@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 
-def is_shown(progress: bool | None) -> bool:
+def should_show_progress(progress: bool | None) -> bool:
     """Returns whether to show a progress bar. For `progress=None`, only a terminal shows one."""
     if sys.stderr is None:
         return False
@@ -26,11 +26,11 @@ def progress_bar(
         unit=f" {unit}",
         leave=False,
         delay=0 if progress else delay,
-        disable=not is_shown(progress),
+        disable=not should_show_progress(progress),
     )
 
 
-def notice(text: str) -> None:
+def print_notice(text: str) -> None:
     """Prints a line on standard error, if the process has that stream."""
     if sys.stderr is not None:
         print(text, file=sys.stderr, flush=True)

@@ -56,7 +56,7 @@ def one_blas_thread() -> Iterator[None]:
                 _release_blas_reservation()
 
 
-def usable_threads() -> int:
+def usable_thread_count() -> int:
     """Returns the number of threads for the Numba kernels: the usable cores, but at most 8.
 
     `NUMBA_NUM_THREADS` and `OMP_NUM_THREADS` lower the number.

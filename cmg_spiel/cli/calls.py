@@ -38,12 +38,12 @@ def parse_calls(text: str) -> list[ParsedCall]:
     """
     scanner, calls = Scanner(text), []
     while True:
-        prefix = scanner.take(rf"({_QUOTED}|[^():;+]++)\s*:")
+        prefix = scanner.consume_if_matches(rf"({_QUOTED}|[^():;+]++)\s*:")
         player = unquote_name(prefix[1].strip()) if prefix else None
         calls.append(_read_call(scanner, player))
-        while scanner.take(r"\+"):
+        while scanner.consume_if_matches(r"\+"):
             calls.append(_read_call(scanner, player))
-        if scanner.take(r";?\s*\Z"):
+        if scanner.consume_if_matches(r";?\s*\Z"):
             return calls
         scanner.expect(";", "'+' between terms")
 
@@ -54,11 +54,11 @@ def _read_call(scanner: Scanner, player: str | None) -> ParsedCall:
     The returned `ParsedCall` applies to `player`, or to all players if that is None.
     """
     call = ParsedCall(player, scanner.expect(r"[A-Za-z][\w-]*", "a name"), [])
-    for _ in _iterate_list_items(scanner, ")") if scanner.take(r"\(") else ():
-        keyword = scanner.take(r"(\w++)\s*=")
+    for _ in _iterate_list_items(scanner, ")") if scanner.consume_if_matches(r"\(") else ():
+        keyword = scanner.consume_if_matches(r"(\w++)\s*=")
         if not keyword and any(key for key, _ in call.arguments):
-            raise scanner.error("name=value (a list goes in [ ], and decimals take a point)")
-        is_list = scanner.take(r"\[")
+            raise scanner.syntax_error("name=value (a list goes in [ ], and decimals take a point)")
+        is_list = scanner.consume_if_matches(r"\[")
         value = (
             [_read_word(scanner) for _ in _iterate_list_items(scanner, "]")]
             if is_list
@@ -73,7 +73,7 @@ def _iterate_list_items(scanner: Scanner, bracket: str) -> Iterator[None]:
 
     The generator itself consumes the commas and the closing `bracket`.
     """
-    while not scanner.take(rf"\{bracket}"):
+    while not scanner.consume_if_matches(rf"\{bracket}"):
         yield
         scanner.expect(rf",|(?=\{bracket})", f"',' or {bracket!r}")
 

@@ -24,7 +24,7 @@ from cmg_spiel.formats.saved.json_data import encode_floats
 from cmg_spiel.games import catalogue
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.tabularizer.tabularize import table_builders
-from cmg_spiel.utilities.term import objectives_of, per_player
+from cmg_spiel.utilities.term import objectives_of, terms_by_player
 
 _ABOVE_TOLERANCE = 3
 _DEFAULT_TOLERANCE = inspect.signature(solving.solve).parameters["tolerance"].default
@@ -53,7 +53,7 @@ def solve(flags: CommandInputs) -> int:
         utility = flags.utility(game)
         solver = flags.solver(game, utility)
     settings = flags.given_values(*_RUN_SETTINGS, "symmetric")
-    solution, outcome = solving.solve_as_played(builders, utility, solver, **settings)
+    solution, outcome = solving.solve_from_builders(builders, utility, solver, **settings)
     flaw = "interrupted" if outcome.interrupted else None if solution.converged else "unconverged"
     # The file comes first, so that a closed pipe cannot lose it, and a full disk not the printout.
     try:
@@ -77,15 +77,15 @@ def evaluate(flags: CommandInputs) -> int:
     )
     problem = Problem(game, objectives_of(game, result._terms), tolerance)
     where = " over all start states" if flags.get("every_start") else ""
-    converged, finding = verdict.describe_result(problem, result, where)
+    converged, finding = verdict.describe_convergence(problem, result, where)
     caveat = fidelity.approximation_caveat(
-        game, profile, has_terms=any(per_player(utility, game.num_players))
+        game, profile, has_terms=any(terms_by_player(utility, game.num_players))
     )
     message = f"{'An' if converged else 'Not an'} equilibrium: {finding} {caveat}".rstrip()
     if flags.get("json"):
         print(json.dumps(outputs.result_to_json(result, converged, message)))
     else:
-        print(printout.report(result, message))
+        print(printout.format_result(result, message))
     return _exit_status(converged)
 
 

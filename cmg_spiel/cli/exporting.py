@@ -11,10 +11,10 @@ from cmg_spiel import solving
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli.inputs import CommandInputs
 from cmg_spiel.errors import InputError
-from cmg_spiel.evaluation.figures import columns_of
+from cmg_spiel.evaluation.figures import result_frame_columns
 from cmg_spiel.formats.play_logs.reader import POLICY_TITLES
 from cmg_spiel.formats.refusals import error_prefix
-from cmg_spiel.formats.saved.policy_json import policy_json
+from cmg_spiel.formats.saved.policy_json import policy_to_json
 from cmg_spiel.formats.sheets.labels import quote
 from cmg_spiel.formats.sheets.reader import suffix_of
 from cmg_spiel.model.game import MarkovGame
@@ -37,11 +37,11 @@ def policy_as_text(flags: CommandInputs, export_format: str) -> str:
     """Loads the policy that `--policy` names, and returns it as text in the given export format."""
     game, profile, saved = flags.load_game_and_profile()
     if export_format == "json":
-        return policy_json(game, profile)
+        return policy_to_json(game, profile)
     if export_format == "csv":
         return _csv_text(POLICY_TITLES, _policy_rows(game, profile))
     if export_format == "table":
-        columns = columns_of(saved or solving.evaluate(game, profile), by_name=True)
+        columns = result_frame_columns(saved or solving.evaluate(game, profile), by_name=True)
         return _csv_text(columns, zip(*columns.values(), strict=True))
     horizon = flags.get("horizon")
     with error_prefix("--format=openspiel" + " without --horizon" * (not horizon)):

@@ -73,7 +73,9 @@ def parse_utility(
 
     terms = []
     for call in (call for text in texts for call in parse_calls(text)):
-        player = None if call.player is None else player_labels(names_of(game)).place(call.player)
+        player = (
+            None if call.player is None else player_labels(names_of(game)).index_of(call.player)
+        )
         if call.name.lower() in ("custom", "effort"):
             raise InputError(f"The term {call.name} holds code, so it can be given in Python only.")
         if call.name.lower() != "none" or call.arguments:
@@ -120,7 +122,7 @@ def _instantiate_call(
             raise InputError(f"{call.name} is given {key} twice.")
         given[key] = value
     defaults = dict.fromkeys(("state", "action") if kind is Cap else ())
-    encoding.check_arguments(kind, defaults | given, call.name)
+    encoding.check_dataclass_arguments(kind, defaults | given, call.name)
     return kind(
         **defaults | {key: convert_argument(call, key, value) for key, value in given.items()}
     )
@@ -133,6 +135,6 @@ def _parse_numbers(call: ParsedCall, key: str, value: Value) -> Any:
     """
     if isinstance(value, list):
         return [_parse_numbers(call, key, word) for word in value]
-    if math.isnan(number := numerals.parse(unquote_name(value))):
+    if math.isnan(number := numerals.parse_number(unquote_name(value))):
         raise InputError(f"{key} of {call.name} must be a finite number, not {value!r}.")
     return int(number) if number.is_integer() and abs(number) < 1e15 else number

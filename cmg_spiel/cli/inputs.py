@@ -14,11 +14,11 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.cli import expressions
 from cmg_spiel.cli.options import SOLVER_FLAGS, TABULARIZE_FLAGS, GivenFlags
 from cmg_spiel.errors import InputError
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.formats.atomic import as_path
-from cmg_spiel.formats.game_files import read_game_file
+from cmg_spiel.formats.game_files import read_game_and_cost_columns
 from cmg_spiel.formats.game_tables.costs import CostColumns
-from cmg_spiel.formats.play_logs.reader import read_policy
+from cmg_spiel.formats.play_logs.reader import read_play_or_policy
 from cmg_spiel.formats.refusals import error_prefix
 from cmg_spiel.formats.saved import encoding, policy_json, solution_file
 from cmg_spiel.formats.sheets import numerals
@@ -52,7 +52,7 @@ class CommandInputs(GivenFlags):
             self.reject_inapplicable("a game file", *TABULARIZE_FLAGS)
             self.check_not_overwritten(name)
             settings = self.given_values("encoding", "decimal", "sheet")
-            game, self._cost_columns = read_game_file(name, discount, **settings)
+            game, self._cost_columns = read_game_and_cost_columns(name, discount, **settings)
             return table_builders(game)
         self.reject_inapplicable("an OpenSpiel game", "sheet")
         # Any parameter may be a path, as in cmg_file(path=g.csv), however deeply it is nested.
@@ -98,7 +98,9 @@ class CommandInputs(GivenFlags):
         """Builds the solver from `--solver` and its settings; None means the default solver."""
         given = self.given_values(*SOLVER_FLAGS)
         if "solver" not in self and given.keys() <= {"seed"}:
-            chosen: Any = given and DefaultSolver()._first_solver(problem_of(game, utility, 1.0))
+            chosen: Any = given and DefaultSolver()._starting_solver(
+                build_problem(game, utility, 1.0)
+            )
             return dataclasses.replace(chosen, **given) if given else None
         name = self.get("solver", "nash_iteration" if "max_passes" in given else "homotopy")
         kind = expressions.find_class_by_name("solver", name, encoding.SOLVERS)
@@ -137,7 +139,7 @@ class CommandInputs(GivenFlags):
                 raise InputError(f"--{flag} takes pairs, as in a=b,c=d, not {','.join(items)!r}.")
             settings[flag] = dict(re.split(r"\s*=\s*", item, maxsplit=1) for item in items)
         try:
-            return read_policy(source, game, sheet=self.get("log_sheet"), **settings)
+            return read_play_or_policy(source, game, sheet=self.get("log_sheet"), **settings)
         except InputError as error:
             # On the command line, --sheet is the game's.
             raise InputError(str(error).replace(" sheet=", " log_sheet=")) from None
@@ -146,7 +148,9 @@ class CommandInputs(GivenFlags):
         """Returns `--discount` as one number or one for each player, or None if it is not given."""
         if not (texts := self.get("discount")):
             return None
-        values = [checks.number(f"--discount={text}", numerals.parse(text)) for text in texts]
+        values = [
+            checks.number(f"--discount={text}", numerals.parse_number(text)) for text in texts
+        ]
         if max(values) > 1 or min(values) < 0:
             raise InputError(f"--discount must be from 0 to 1, as in 0.9, not {texts}.")
         return values[0] if len(values) == 1 else values

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.evaluation.decision_problem import SolvableMDP
 from cmg_spiel.model.chains.occupancy import finite_part
 from cmg_spiel.utilities.objective import Objective
 
@@ -12,8 +12,8 @@ _MIN_PROBABILITY = 1e-9
 """Where play can go on for ever, a smaller probability in a response is rounded to 0."""
 
 
-def utility_of(
-    problem: DecisionProblem, objective: Objective | None, policy: Array, occupancy: Array
+def policy_utility(
+    problem: SolvableMDP, objective: Objective | None, policy: Array, occupancy: Array
 ) -> float:
     """Returns a policy's utility, given its occupancy by choice: rewards, shocks and terms."""
     if problem.tables.can_stall:
@@ -30,7 +30,7 @@ def mean_gain_over_starts(initial: Array, gains: Array) -> float:
     return float(initial @ np.where(initial > 0, gains, 0.0))
 
 
-class Bracket:
+class BestResponseBounds:
     """A lower and an upper bound on the utility of a player's best response.
 
     The policy `response` attains the lower bound `floor`. No policy exceeds the upper bound
@@ -46,7 +46,7 @@ class Bracket:
     """
 
     def __init__(
-        self, problem: DecisionProblem, objective: Objective, scale: float, enough: float = -np.inf
+        self, problem: SolvableMDP, objective: Objective, scale: float, enough: float = -np.inf
     ) -> None:
         self.mix, self._enough = np.full(len(objective.offsets), np.nan), enough
         self.problem, self.objective, self.scale = problem, objective, scale
@@ -82,7 +82,7 @@ class Bracket:
         if self.problem.tables.can_stall:
             policy = self.problem.choices.normalized(policy * (policy > _MIN_PROBABILITY))
         occupancy = self.problem.occupancy(policy)
-        utility = utility_of(self.problem, self.objective, policy, occupancy)
+        utility = policy_utility(self.problem, self.objective, policy, occupancy)
         if utility > self.floor:
             self.response, self.floor = policy, utility
         return finite_part(occupancy)
@@ -106,8 +106,8 @@ class Bracket:
             # The given policy may be worth -inf, and then no gain over it is a bound.
             policy = self.problem.best_policy(policy, tables.rewards[0] + linear)
             occupancy = finite_part(self.problem.occupancy(policy))
-        best, gains = self.problem.improvement(policy, tables.rewards[0] + linear)
-        value = utility_of(self.problem, None, policy, occupancy) + np.vdot(occupancy, linear)
+        best, gains = self.problem.best_policy_and_gain_bounds(policy, tables.rewards[0] + linear)
+        value = policy_utility(self.problem, None, policy, occupancy) + np.vdot(occupancy, linear)
         self._update_upper_bound(
             float(constant + value) + mean_gain_over_starts(tables.initial, gains), mix
         )

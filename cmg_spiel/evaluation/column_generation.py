@@ -8,7 +8,7 @@ import numpy as np
 
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.evaluation.bracket import Bracket
+from cmg_spiel.evaluation.bracket import BestResponseBounds
 
 _MAX_COLUMNS = 60
 # HiGHS's tolerances are absolute and have a floor, so the utilities go in in small units.
@@ -16,7 +16,7 @@ _UNIT = 1e-3
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
-def is_applicable(bracket: Bracket) -> bool:
+def is_applicable(bracket: BestResponseBounds) -> bool:
     """Returns whether column generation can find the best response.
 
     It needs piecewise linear terms, no temperature and no shocks.
@@ -26,7 +26,7 @@ def is_applicable(bracket: Bracket) -> bool:
     return not (is_curved or bracket.problem.is_regularized)
 
 
-def tighten_bounds(bracket: Bracket, policy: Array) -> None:
+def tighten_bounds(bracket: BestResponseBounds, policy: Array) -> None:
     """Tightens the bounds on a player's best utility by column generation, starting from `policy`.
 
     It stops when the bounds meet, when no new column is found, or at `_MAX_COLUMNS`.
@@ -48,7 +48,7 @@ def tighten_bounds(bracket: Bracket, policy: Array) -> None:
         columns.append(occupancy)
 
 
-def _solve_master_lp(bracket: Bracket, columns: Array) -> tuple[Array, Array] | None:
+def _solve_master_lp(bracket: BestResponseBounds, columns: Array) -> tuple[Array, Array] | None:
     """Solves the master LP, which finds the best mixture of the occupancies in `columns`.
 
     Returns the mixture's weights, and the dual multipliers of the terms' affine pieces.
@@ -62,10 +62,10 @@ def _solve_master_lp(bracket: Bracket, columns: Array) -> tuple[Array, Array] | 
     scaled = columns / unit
     rewards = scaled @ (bracket.problem.tables.rewards[0] + objective.slopes)
     pieces = scaled @ objective.pieces + objective.offsets / unit
-    membership = np.eye(objective.num_groups)[objective.groups]
-    is_weight = np.arange(count + objective.num_groups) < count
+    membership = np.eye(objective.num_maxima)[objective.groups]
+    is_weight = np.arange(count + objective.num_maxima) < count
     result = optimize.linprog(
-        np.concatenate([rewards.max() - rewards, np.ones(objective.num_groups)]),
+        np.concatenate([rewards.max() - rewards, np.ones(objective.num_maxima)]),
         A_ub=np.hstack([pieces.T, -membership]),
         b_ub=np.zeros(len(membership)),
         A_eq=[is_weight],

@@ -21,7 +21,7 @@ _SMALL_ALLOWANCE = 1e-10
 _SPARSE_SWEEPS = 30
 
 
-class DecisionProblem(MDP):
+class SolvableMDP(MDP):
     """An `MDP` with policy iteration, and with upper bounds on the gain from switching policy."""
 
     def best_policy(self, policy: Array, rewards: Array) -> Array:
@@ -30,7 +30,7 @@ class DecisionProblem(MDP):
             return long_horizons.best_policy(self, policy, rewards)
         return self._policy_iteration(self.values(policy, rewards), rewards)[0]
 
-    def improvement(
+    def best_policy_and_gain_bounds(
         self, policy: Array, rewards: Array, guess: Array | None = None, enough: float = 0.0
     ) -> tuple[Array, Array]:
         """Returns an optimal policy, and for each start state an upper bound on its gain over
@@ -53,7 +53,7 @@ class DecisionProblem(MDP):
             size = scale + np.abs(values).max() + np.abs(value_gains).max()
             allowance = horizon * (residual + 4 * _ROUNDING * size + np.max(self.reward_errors))
             is_tight = allowance <= max(_SMALL_ALLOWANCE * scale, enough - value_gains.max())
-            if is_tight or clock.current().is_overdue():
+            if is_tight or clock.current().is_past_grace_period():
                 return best, np.maximum(value_gains + allowance, 0.0) * tables.timed[0]
         best, gains = long_horizons.best_policy_and_gain_bounds(self, policy, rewards)
         return best, tables.units[0] * gains
@@ -134,7 +134,7 @@ class DecisionProblem(MDP):
             negligible = max(enough * scale, self._effort_tabulation_error(new_advantages))
             if is_rounding or is_stuck or residuals.max() <= negligible:
                 break
-            if clock.current().is_overdue():
+            if clock.current().is_past_grace_period():
                 break
             previous = value_gains
             if count == induction_at and (layers := topological_layers(self.tables)):

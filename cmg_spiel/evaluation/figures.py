@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, Profile, frozen
+from cmg_spiel.base.arrays import Array, Profile, make_read_only
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.evaluation.mdp import MDP
-from cmg_spiel.model.building.validation import has_proper_rows
-from cmg_spiel.model.chains.absorption import reached_from
-from cmg_spiel.model.chains.long_run import long_run_of
+from cmg_spiel.model.building.validation import has_stochastic_transitions
+from cmg_spiel.model.chains.absorption import reachable_from
+from cmg_spiel.model.chains.long_run import long_run_distribution
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
-from cmg_spiel.model.naming.names import labels_of
-from cmg_spiel.model.populations.game import PopulationGame, with_parts_of_views
+from cmg_spiel.model.naming.names import state_and_action_label_arrays
+from cmg_spiel.model.populations.game import PopulationGame, add_world_and_own_columns
 from cmg_spiel.model.start import read_start
 from cmg_spiel.model.tables import GameInterface
-from cmg_spiel.utilities.equality import is_symmetric
-from cmg_spiel.utilities.term import Utility, per_player
+from cmg_spiel.utilities.equality import all_policies_equal
+from cmg_spiel.utilities.term import Utility, terms_by_player
 from cmg_spiel.utilities.within_states import shocks_of
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class ProfileStatistics:
     @functools.cached_property
     def values(self) -> Array:
         """The `[n, S]` state values: expected discounted rewards and shocks, less effort costs."""
-        return frozen(np.array([values for values, _ in self._value_functions]))
+        return make_read_only(np.array([values for values, _ in self._value_functions]))
 
     @functools.cached_property
     def action_values(self) -> Profile:
@@ -63,7 +63,7 @@ class ProfileStatistics:
         An illegal action has the value -inf.
         """
         return tuple(
-            frozen(np.where(own.legal, own.spread(by_choice), -np.inf))
+            make_read_only(np.where(own.legal, own.spread(by_choice), -np.inf))
             for own, (_, by_choice) in zip(
                 interface_of(self.game).choices, self._value_functions, strict=True
             )
@@ -86,7 +86,7 @@ class ProfileStatistics:
         """
         tables = require_stochastic_tables(self.game, "has no long run")
         with one_blas_thread():
-            return frozen(long_run_of(tables, self.profile))
+            return make_read_only(long_run_distribution(tables, self.profile))
 
     def distribution(self, steps: int, *, start: Any = None) -> Array:
         """Returns the `[steps + 1, S]` probability of each state at each step, from step 0 on.
@@ -98,7 +98,9 @@ class ProfileStatistics:
         """
         steps = checks.integer("steps", steps, minimum=0)
         tables = require_stochastic_tables(self.game, "has no distribution")
-        memory.check_fits(8 * (steps + 1) * tables.num_states, "This path", "Take fewer steps.")
+        memory.check_fits_in_memory(
+            8 * (steps + 1) * tables.num_states, "This path", "Take fewer steps."
+        )
         path = np.empty((steps + 1, tables.num_states))
         path[0], inflow = read_start(self.game, start), tables.chain(self.profile).T
         for step in range(steps):
@@ -108,15 +110,15 @@ class ProfileStatistics:
     def to_frame(self) -> "pandas.DataFrame":
         """Returns a frame with a row per player, state in which they move, and legal action."""
         return import_extra("pandas", "frames").DataFrame(
-            with_parts_of_views(self.game, columns_of(self))
+            add_world_and_own_columns(self.game, result_frame_columns(self))
         )
 
     @functools.cached_property
     def _value_functions(self) -> list[tuple[Array, Array]]:
         """For each player, the `[S]` state values and the Q-values by choice."""
         tables, totals = interface_of(self.game), list[tuple[Array, Array]]()
-        terms = per_player(self._terms, tables.num_players)
-        is_same = isinstance(self.game, PopulationGame) and is_symmetric(self.profile)
+        terms = terms_by_player(self._terms, tables.num_players)
+        is_same = isinstance(self.game, PopulationGame) and all_policies_equal(self.profile)
         is_same &= all(each is terms[0] for each in terms)
         for player, shocks in enumerate(shocks_of(self._terms, self.game)):
             if player and is_same:
@@ -127,7 +129,7 @@ class ProfileStatistics:
             problem = MDP(faced, own.uniform(), shocks=shocks)
             values = problem.values(policy := own.pack(self.profile[player]), rewards)
             if (is_infinite := shocks.has_infinite_cost(own, policy)).any():
-                leading = reached_from(faced.chain_of(policy).T, is_infinite)
+                leading = reachable_from(faced.chain_from_move_probabilities(policy).T, is_infinite)
                 values = np.where(leading if faced.discounts[0] else is_infinite, -np.inf, values)
             is_infinite = values == -np.inf
             finite_values = np.where(is_infinite, 0.0, values)
@@ -143,7 +145,7 @@ def require_stochastic_tables(game: MarkovGame, consequence: str) -> GameInterfa
 
     `consequence` ends the error's message, as in "has no long run".
     """
-    if not has_proper_rows(tables := interface_of(game)):
+    if not has_stochastic_transitions(tables := interface_of(game)):
         raise InputError(f"A game whose transitions are no probabilities {consequence}.")
     return tables
 
@@ -156,13 +158,13 @@ def long_run_or_none(result: ProfileStatistics) -> Array | None:
         return None
 
 
-def columns_of(result: ProfileStatistics, *, by_name: bool = False) -> dict[str, Any]:
+def result_frame_columns(result: ProfileStatistics, *, by_name: bool = False) -> dict[str, Any]:
     """Returns the columns of a result's `to_frame`, as lists by title.
 
     With `by_name`, states and actions are given by their names, and not by their values.
     """
     game, parts = result.game, []
-    state_labels, action_labels = labels_of(names_of(game), by_name=by_name)
+    state_labels, action_labels = state_and_action_label_arrays(names_of(game), by_name=by_name)
     long_run = long_run_or_none(result)
     for player, own in enumerate(interface_of(game).choices):
         acts = game.acting[player, own.states]

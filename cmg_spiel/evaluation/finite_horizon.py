@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, Matrix, Profile, segment_starts, sum_segments
-from cmg_spiel.evaluation.exploitability import measure
-from cmg_spiel.model.episodes import Episodes
+from cmg_spiel.base.arrays import Array, Matrix, Profile, segment_starts, weighted_segment_sums
+from cmg_spiel.evaluation.exploitability import evaluate_profile
+from cmg_spiel.model.episodes import TimeLimitedTables
 from cmg_spiel.model.tables import Tables
 
 _PRECISION = 1e-10
@@ -19,7 +19,7 @@ class EpisodeValues(NamedTuple):
     gains: Array
 
 
-def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
+def backward_induction(episodes: TimeLimitedTables, profile: Profile) -> EpisodeValues:
     """Returns a profile's returns and gains in a game with a time limit, by backward induction.
 
     `profile` may lack the row of the last state, in which the game is over.
@@ -41,7 +41,7 @@ def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
         )
         steps = episodes.steps - 1
         chain, expected = (
-            sum_segments(policy, own.starts, transitions),
+            weighted_segment_sums(policy, own.starts, transitions),
             own.totals(policy * rewards),
         )
         values = _finite_horizon_values(
@@ -52,11 +52,11 @@ def backward_induction(episodes: Episodes, profile: Profile) -> EpisodeValues:
     return EpisodeValues(returns, np.maximum(best_returns - returns, 0.0))
 
 
-def episode_returns_and_gains(game: Episodes | Tables, profile: Profile) -> EpisodeValues:
+def episode_returns_and_gains(game: TimeLimitedTables | Tables, profile: Profile) -> EpisodeValues:
     """Returns a profile's returns and gains in whole episodes, with or without a time limit."""
-    if isinstance(game, Episodes):
+    if isinstance(game, TimeLimitedTables):
         return backward_induction(game, profile)
-    found = measure(game, [None] * game.num_players, profile, lambda _: iter(()))
+    found = evaluate_profile(game, [None] * game.num_players, profile, lambda _: iter(()))
     return EpisodeValues(found.utilities, found.gains)
 
 

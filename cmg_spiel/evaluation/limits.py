@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.evaluation.decision_problem import DecisionProblem
-from cmg_spiel.evaluation.planning import best_plan
-from cmg_spiel.model.chains.absorption import reached_from
+from cmg_spiel.evaluation.decision_problem import SolvableMDP
+from cmg_spiel.evaluation.planning import best_cooperative_profile
+from cmg_spiel.model.chains.absorption import reachable_from
 from cmg_spiel.model.chains.occupancy import finite_part, state_occupancies
 from cmg_spiel.model.tables import FacedProblem, GameInterface, Tables
 from cmg_spiel.utilities.objective import Constraint, Objective
-from cmg_spiel.utilities.sharing import scales_of
+from cmg_spiel.utilities.sharing import utility_scales
 
 WEIGHTS = (30.0, 1e3, 3e4, 1e6)
 """The penalty weights that stand for a hard limit, in reward ranges, in the order of trial."""
@@ -44,12 +44,12 @@ class Violation(NamedTuple):
     slack: float
 
     @property
-    def is_forced(self) -> bool:
+    def is_unavoidable(self) -> bool:
         """Whether no policy of the player meets the limit against the others' policies."""
         return self.lowest > self.limit.bound + self.slack
 
     @property
-    def is_at_its_lowest(self) -> bool:
+    def is_at_lowest_attainable(self) -> bool:
         """Whether the player already keeps the frequency as low as they can, up to `slack`."""
         return self.frequency <= self.lowest + self.slack
 
@@ -64,7 +64,7 @@ def describe_violations(
     """
     sentences: dict[tuple[bool, str, str], list[str]] = {}
     for each in violations:
-        limit, is_forced = each.limit, each.is_forced and blames_others
+        limit, is_forced = each.limit, each.is_unavoidable and blames_others
         figure = f"{limit.origin + limit.unit * (each.lowest if is_forced else each.frequency):.6g}"
         nearest = f"{'lowest' if limit.unit > 0 else 'highest'} {limit.noun} in reach"
         fact = f"the {nearest if is_forced else limit.noun} is {figure}"
@@ -80,7 +80,7 @@ def describe_violations(
     )
 
 
-def most_feasible_plan(
+def least_violating_profile(
     tables: Tables, objectives: Sequence[Objective | None], violation: Violation
 ) -> tuple[Profile, float]:
     """Returns the deterministic profile with which all players jointly minimize a limit's
@@ -92,7 +92,9 @@ def most_feasible_plan(
     assert objective
     coefficients = objective.by_move(objective.coefficients(violation.limit))
     rewards = np.broadcast_to(-coefficients, tables.rewards.shape)
-    plan = best_plan(dataclasses.replace(tables, rewards=rewards), [violation.player])
+    plan = best_cooperative_profile(
+        dataclasses.replace(tables, rewards=rewards), [violation.player]
+    )
     state_occupancy = state_occupancies(tables, plan)[violation.player]
     return plan, float(state_occupancy @ (tables.moves.probability_matrix(plan) @ coefficients))
 
@@ -102,7 +104,7 @@ def have_hard_limits(objectives: Sequence[Objective | None]) -> bool:
     return any(objective and objective.hard_groups for objective in objectives)
 
 
-def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
+def penalty_weight_schedule(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
     """Returns the penalty weights to try in turn for the hard limits, in reward ranges.
 
     They are `WEIGHTS`, followed by larger weights if a limit is on an event so rare that its price
@@ -117,29 +119,36 @@ def weights_for(objectives: Sequence[Objective | None]) -> tuple[float, ...]:
     return (*WEIGHTS, *(WEIGHTS[-1] * 30.0 ** np.arange(1, extra + 1)))
 
 
-def weight_above(
+def penalty_weight_above_prices(
     game: GameInterface, objectives: Sequence[Objective | None], prices: Sequence[Array]
 ) -> float:
     """Returns a penalty weight for the hard limits that is at least twice each of their `prices`.
 
-    It is the smallest such weight of `weights_for`, or the largest weight if none is enough.
+    It is the smallest such weight of `penalty_weight_schedule`, or the largest weight if none is
+    enough.
     """
-    scales, weights = scales_of(game, objectives), np.array(weights_for(objectives))
+    scales, weights = (
+        utility_scales(game, objectives),
+        np.array(penalty_weight_schedule(objectives)),
+    )
     relative_prices = [
         price / scales[each.player] * abs(limit.unit)
         for each, own in zip(objectives, prices, strict=False)
         if each
-        for limit, price in zip(each.limits, own[each.price_entries], strict=True)
+        for limit, price in zip(each.limits, own[each.price_index_by_constraint], strict=True)
     ]
     return float(weights[weights[:-1].searchsorted(2 * np.max(relative_prices, initial=0))])
 
 
-def penalized(
+def penalize_hard_limits(
     game: GameInterface, objectives: Sequence[Objective | None], weight: float
 ) -> tuple[Objective | None, ...]:
     """Returns the objectives with each hard limit as a penalty of `weight` reward ranges."""
-    pairs = zip(objectives, scales_of(game, objectives), strict=True)
-    return tuple(objective and objective.with_penalty(weight * unit) for objective, unit in pairs)
+    pairs = zip(objectives, utility_scales(game, objectives), strict=True)
+    return tuple(
+        objective and objective.with_hard_limits_as_penalties(weight * unit)
+        for objective, unit in pairs
+    )
 
 
 def all_violations(
@@ -176,8 +185,8 @@ def violations(
     def faced_problem() -> FacedProblem:
         return game.faced_by(player, profile)
 
-    def faced() -> DecisionProblem:
-        return DecisionProblem(faced_problem().tables, own.uniform())
+    def faced() -> SolvableMDP:
+        return SolvableMDP(faced_problem().tables, own.uniform())
 
     def extreme_mean_cost(coefficients: Array, sign: int) -> float:
         """Returns the player's highest attainable mean cost, or with `sign` -1 the lowest."""
@@ -191,8 +200,12 @@ def violations(
 
         The occupancy cannot tell, since rounding may make it positive in an unreached state.
         """
-        chain = game.with_matrices().faced_by(player, profile).tables.chain_of(policy)
-        reached = reached_from(chain, game.initial > 0)
+        chain = (
+            game.with_explicit_transitions()
+            .faced_by(player, profile)
+            .tables.chain_from_move_probabilities(policy)
+        )
+        reached = reachable_from(chain, game.initial > 0)
         return bool(np.any(reached[own.states] & (policy > 0) & (coefficients != 0)))
 
     policy, found = own.pack(profile[player] if response is None else response), []
@@ -201,7 +214,7 @@ def violations(
     )
     for limit in objective.hard_limits:
         coefficients = objective.coefficients(limit)
-        if objective.reads_moves:
+        if objective.depends_on_joint_actions:
             coefficients = faced_problem().average(coefficients)
         frequency = float(own_occupancy @ coefficients)
         excess = frequency - limit.bound

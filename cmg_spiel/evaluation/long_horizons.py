@@ -131,7 +131,7 @@ def _policy_iteration(problem: MDP, policy: Array, rewards: Array) -> tuple[Arra
     values = problem.values(policy, rewards)
     for count in range(_MAX_ITERATIONS):
         better, advantages, gains = improve(policy, values)
-        if not gains.any() or clock.current().is_overdue():
+        if not gains.any() or clock.current().is_past_grace_period():
             break
         if may_sweep:
             ahead = values
@@ -164,7 +164,7 @@ def _shortest_path_policy(problem: MDP, policy: Array, advantages: Array, gains:
     """
     choices = problem.choices
     costs = np.maximum(-advantages, EPSILON * gains.max())
-    next_moves = endings.moves_towards(
+    next_moves = endings.shortest_path_moves(
         problem.tables, problem.tables.timed[0][choices.states], gains, costs
     )
     direct = policy * (next_moves < 0)[choices.states]
@@ -192,7 +192,7 @@ def _upper_bound_correction(problem: MDP, policy: Array, rewards: Array, values:
         greedy, greedy_values = problem.greedy_policy_and_values(remaining + errors)
         if not (fails := ~(greedy_values <= 0)).any():
             return correction
-        if clock.current().is_overdue():
+        if clock.current().is_past_grace_period():
             break
         residuals = (
             choices.totals(policy * remaining) - problem.regularization_cost(policy) + margins
@@ -210,7 +210,7 @@ def _upper_bound_correction(problem: MDP, policy: Array, rewards: Array, values:
 def _policy_evaluation_error(problem: MDP, policy: Array, rewards: Array, values: Array) -> Array:
     """Returns `[S]` bounds on how far a policy's true values lie below the computed `values`."""
     tables, choices = problem.tables, problem.choices
-    chain, is_infinite = tables.chain_of(policy), values == -np.inf
+    chain, is_infinite = tables.chain_from_move_probabilities(policy), values == -np.inf
     num_mixed = choices.totals(1.0 * (policy != 0) * (policy < 1))
     sizes = choices.totals(policy * abs(rewards)) * num_mixed
     errors = EPSILON * sizes + choices.totals(policy * problem.reward_errors)
@@ -219,7 +219,7 @@ def _policy_evaluation_error(problem: MDP, policy: Array, rewards: Array, values
     ones = np.ones(tables.num_states)
     forced = dataclasses.replace(
         tables,
-        moves=Moves([Choices.counted(ones.astype(int))]),
+        moves=Moves([Choices.from_counts(ones.astype(int))]),
         transitions=chain,
         rewards=costs[None],
         ended=tables.ended | is_infinite | endless_states(tables, 0, chain),

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.evaluation.bracket import Bracket
+from cmg_spiel.evaluation.bracket import BestResponseBounds
 from cmg_spiel.utilities.objective import Objective
 
 _MAX_CUTS = 200
@@ -35,7 +35,9 @@ class Hint(NamedTuple):
     values: Array | None = None
 
 
-def tighten_upper_bound_by_tangent(bracket: Bracket, policy: Array, occupancy: Array) -> None:
+def tighten_upper_bound_by_tangent(
+    bracket: BestResponseBounds, policy: Array, occupancy: Array
+) -> None:
     """Tightens a bracket's upper bound by linearizing the terms at `occupancy` (the Frank-Wolfe
     gap).
     """
@@ -43,7 +45,9 @@ def tighten_upper_bound_by_tangent(bracket: Bracket, policy: Array, occupancy: A
     levels = occupancy @ objective.pieces + objective.offsets
     # A tangent at an occupancy near 0 is steep, and would give a loose bound.
     anchor = np.maximum(occupancy, _MIN_RELATIVE_OCCUPANCY * occupancy.mean() + _TINY)
-    gradient = objective.custom_tangent(anchor)[1] if objective.functions else np.zeros(0)
+    gradient = (
+        objective.custom_value_and_supergradient(anchor)[1] if objective.functions else np.zeros(0)
+    )
     mix = objective.normalize_piece_weights(
         1.0 * (levels == objective.group_maxima(levels)[objective.groups])
     )
@@ -51,7 +55,7 @@ def tighten_upper_bound_by_tangent(bracket: Bracket, policy: Array, occupancy: A
     bracket.tighten_by_policy_iteration(*_affine_majorant(bracket, hint), mix, policy, occupancy)
 
 
-def tighten_bounds_from_hint(bracket: Bracket, hint: Hint) -> None:
+def tighten_bounds_from_hint(bracket: BestResponseBounds, hint: Hint) -> None:
     """Tightens both bounds on a player's best utility from a solver's hint.
 
     The hint's policy gives a lower bound, and its multipliers give an affine majorant of the terms
@@ -69,7 +73,7 @@ def tighten_bounds_from_hint(bracket: Bracket, hint: Hint) -> None:
     constant, linear = _affine_majorant(bracket, hint)
     if hint.values is not None and bracket.problem.can_bound_by_one_backup(hint.values):
         bracket.tighten_by_bellman_backup(constant, linear, hint.mix, hint.values)
-        if not (bracket.is_tight_enough or clock.current().is_overdue()):
+        if not (bracket.is_tight_enough or clock.current().is_past_grace_period()):
             bracket.try_response(hint.policy)
     else:
         bracket.tighten_by_policy_iteration(
@@ -77,7 +81,7 @@ def tighten_bounds_from_hint(bracket: Bracket, hint: Hint) -> None:
         )
 
 
-def _affine_majorant(bracket: Bracket, hint: Hint) -> tuple[float, Array]:
+def _affine_majorant(bracket: BestResponseBounds, hint: Hint) -> tuple[float, Array]:
     """Returns an affine upper bound on the terms, `constant + linear . occupancy`, as that pair.
 
     It consists of the terms' tangents at the hint's point.
@@ -112,7 +116,7 @@ def _average_of_tangents(
     gradients: list[Array] = []
     at, mixed = anchor, (0.0, target)
     for cut in range(_MAX_CUTS):
-        value, gradient = objective.custom_tangent(at)
+        value, gradient = objective.custom_value_and_supergradient(at)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return mixed if offsets else (np.inf, np.zeros_like(target))
         gradients.append(gradient)

@@ -46,19 +46,27 @@ class MDP:
         if self.temperature:
             cost += self.temperature * self.choices.totals(special.rel_entr(policy, self.prior))
         if self.shocks:
-            cost -= self.shocks.means(self.choices, policy)
+            cost -= self.shocks.expected_payoff_by_state(self.choices, policy)
         return cost * self.tables.timed[0] if self.is_regularized else cost
 
     def occupancy(self, policy: Array) -> Array:
         """Returns a policy's occupancy by choice, which is inf where play stays for ever."""
-        state_occupancy = player_occupancy(self.tables, 0, self.tables.chain_of(policy))
+        state_occupancy = player_occupancy(
+            self.tables, 0, self.tables.chain_from_move_probabilities(policy)
+        )
         return choice_occupancy(state_occupancy[self.choices.states], policy)
 
     def values(self, policy: Array, rewards: Array, guess: Array | None = None) -> Array:
         """Returns a policy's `[S]` state values for these rewards. A `guess` only saves time."""
         expected = self.choices.totals(policy * rewards) - self.regularization_cost(policy)
         tables = self.tables
-        return player_values(tables, 0, tables.chain_of(policy), expected * tables.timed[0], guess)
+        return player_values(
+            tables,
+            0,
+            tables.chain_from_move_probabilities(policy),
+            expected * tables.timed[0],
+            guess,
+        )
 
     def greedy_policy_and_values(self, advantages: Array) -> tuple[Array, Array]:
         """Returns the greedy policy for advantages by choice, and its `[S]` expected advantage.

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.chains import endings
-from cmg_spiel.model.chains.absorption import reached_from
+from cmg_spiel.model.chains.absorption import reachable_from
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.tables import Tables
 
@@ -29,7 +29,9 @@ class EndComponentQuotient:
         self._original, states = tables, tables.moves.states
         self._free, labels = endings.end_components(tables, (rewards == 0) & ~tables.ended[states])
         self._may_stay = tables.moves.choices[0].maxima(self._free)
-        self._is_infinite = ~endings.almost_surely_reaching(tables, tables.ended | self._may_stay)
+        self._is_infinite = ~endings.states_almost_surely_reaching(
+            tables, tables.ended | self._may_stay
+        )
         is_live = ~(tables.ended | self._is_infinite)
         keys = np.where(self._may_stay, labels, labels.max() + 1 + np.arange(len(labels)))
         self._nodes = np.unique(np.where(is_live, keys, keys.max() + 1), return_inverse=True)[1]
@@ -45,7 +47,7 @@ class EndComponentQuotient:
         merge = sparse.eye_array(end + 1, format="csr")
         steps = sparse.csr_array(tables.transitions)[kept] @ merge[self._nodes]
         self.tables = Tables(
-            moves=Moves([Choices.counted(np.bincount(owners))]),
+            moves=Moves([Choices.from_counts(np.bincount(owners))]),
             transitions=sparse.vstack([steps, merge[[end] * len(stopping)]], format="csr")[order],
             rewards=self.to_reduced_choices(rewards)[None],
             discounts=tables.discounts,
@@ -80,8 +82,8 @@ class EndComponentQuotient:
         choices = tables.moves.choices[0]
         chosen = np.lexsort((-weights, choices.states))[choices.starts[:-1]]
         links = tables.transitions[chosen].T
-        if (stalls := reached_from(links, ~reached_from(links, tables.ended))).any():
-            next_moves = endings.moves_towards(
+        if (stalls := reachable_from(links, ~reachable_from(links, tables.ended))).any():
+            next_moves = endings.shortest_path_moves(
                 tables, np.ones(choices.size, bool), _goal_rewards(tables.ended)
             )
             chosen[stalls] = next_moves[stalls]
@@ -96,7 +98,7 @@ class EndComponentQuotient:
         lifted = np.zeros(choices.size)
         lifted[self._origins[self._origins >= 0]] = policy[self._origins >= 0]
         is_set = choices.totals(lifted) > 0
-        next_moves = endings.moves_towards(
+        next_moves = endings.shortest_path_moves(
             original, self._free, _goal_rewards(is_set & self._may_stay)
         )
         staying = choices.maxima(np.where(self._free, np.arange(choices.size), -1))
@@ -105,5 +107,5 @@ class EndComponentQuotient:
 
 
 def _goal_rewards(goals: Array) -> Array:
-    """Returns 0 at the goal states and -inf elsewhere, as `moves_towards` takes its targets."""
+    """Returns 0 at the goal states and -inf elsewhere, as `shortest_path_moves` wants."""
     return np.where(goals, 0.0, -np.inf)

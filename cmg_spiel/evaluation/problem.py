@@ -9,11 +9,11 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
-from cmg_spiel.model.populations.game import PopulationGame, population_of
+from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
 from cmg_spiel.model.tables import GameInterface, Tables
-from cmg_spiel.utilities.equality import is_symmetric
+from cmg_spiel.utilities.equality import all_policies_equal
 from cmg_spiel.utilities.objective import Objective
-from cmg_spiel.utilities.sharing import scales_of
+from cmg_spiel.utilities.sharing import utility_scales
 from cmg_spiel.utilities.term import Utility
 
 _Item = TypeVar("_Item")
@@ -66,7 +66,7 @@ class Problem:
         """The game's numerical tables, with one player for each seat."""
         game = interface_of(self.game)
         is_one = len(self.objectives) < game.num_players
-        return population_of(self.game).with_one_seat() if is_one else game
+        return population_tables_of(self.game).with_one_seat() if is_one else game
 
     @property
     def seat_names(self) -> tuple[str, ...]:
@@ -78,21 +78,21 @@ class Problem:
         """Expands a sequence by seat to one entry for each player."""
         return tuple(by_seat) * (self.game.num_players // len(by_seat))
 
-    def seated(self, profile: Profile) -> Profile:
+    def profile_by_seat(self, profile: Profile) -> Profile:
         """Reduces a profile to one policy per seat. If one seat stands for all, that is the mean
         policy.
         """
         if len(self.objectives) == len(profile):
             return profile
-        return profile[:1] if is_symmetric(profile) else (np.mean(profile, axis=0),)
+        return profile[:1] if all_policies_equal(profile) else (np.mean(profile, axis=0),)
 
     @functools.cached_property
     def scales(self) -> Array:
         """The `[n]` reward scales by which solvers divide the utilities."""
-        return scales_of(self.interface, self.objectives)
+        return utility_scales(self.interface, self.objectives)
 
     @property
-    def all_objectives(self) -> list[Objective]:
+    def objectives_or_zero(self) -> list[Objective]:
         """Each seat's `Objective`, with the zero objective in place of None."""
         return [each or Objective.zero(self.interface, i) for i, each in enumerate(self.objectives)]
 
@@ -105,7 +105,7 @@ class Problem:
         return 1e-5 + 3e-9 * entries + 1.5e-8 * tables.num_moves + 1e-6 * tables.num_states
 
     @functools.cached_property
-    def stage_sizes(self) -> Array:
+    def action_counts_by_state(self) -> Array:
         """The `[S]` number of legal actions in each state, summed over the players."""
         return np.sum([own.counts for own in self.interface.choices], axis=0, dtype=float)
 

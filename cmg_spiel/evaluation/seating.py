@@ -7,13 +7,13 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.populations.game import PopulationGame, population_of
+from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
 from cmg_spiel.model.populations.tables import UNEQUAL
-from cmg_spiel.utilities.equality import are_equal, is_symmetric
-from cmg_spiel.utilities.term import Utility, objectives_of, per_player
+from cmg_spiel.utilities.equality import all_policies_equal, all_terms_equal
+from cmg_spiel.utilities.term import Utility, objectives_of, terms_by_player
 
 
-def problem_of(
+def build_problem(
     game: MarkovGame,
     terms: Utility,
     tolerance: float,
@@ -27,19 +27,19 @@ def problem_of(
     """
     if not isinstance(game, PopulationGame):
         return Problem(game, objectives_of(game, terms), tolerance, terms, start, symmetric)
-    has_own_states = population_of(game).has_own_states
-    is_equal = are_equal(per_player(terms, game.num_players))
+    has_own_states = population_tables_of(game).has_own_states
+    is_equal = all_terms_equal(terms_by_player(terms, game.num_players))
     if has_own_states and (symmetric is False or not is_equal):
         raise InputError(UNEQUAL)
     if symmetric and not is_equal:
         raise InputError("symmetric=True needs interchangeable players, but their terms differ.")
     if symmetric is None:
         given = [*priors, start] if start else priors
-        symmetric = has_own_states or (is_equal and all(map(is_symmetric, given)))
+        symmetric = has_own_states or (is_equal and all(map(all_policies_equal, given)))
     objectives = objectives_of(game, terms, seats=1 if symmetric else None)
     # The seats already express the symmetry, so solvers need not look for any.
     problem = Problem(game, objectives, tolerance, terms, symmetric=False)
-    return dataclasses.replace(problem, start=start and problem.seated(start))
+    return dataclasses.replace(problem, start=start and problem.profile_by_seat(start))
 
 
 def build_evaluation_problem(game: MarkovGame, terms: Utility, profile: Profile) -> Problem:
@@ -47,6 +47,6 @@ def build_evaluation_problem(game: MarkovGame, terms: Utility, profile: Profile)
 
     A population gets one seat if all players have equal policies and equal terms.
     """
-    is_one = isinstance(game, PopulationGame) and is_symmetric(profile)
-    seats = 1 if is_one and are_equal(per_player(terms, game.num_players)) else None
+    is_one = isinstance(game, PopulationGame) and all_policies_equal(profile)
+    seats = 1 if is_one and all_terms_equal(terms_by_player(terms, game.num_players)) else None
     return Problem(game, objectives_of(game, terms, seats=seats), 0.0, terms)

@@ -63,7 +63,7 @@ def common_price_deviations(
                 best[i] = found[i]._replace(
                     gain=gains[i], worst_gain=gains[i], prices=own.prices(mix)
                 )
-        if not problem.tolerance < least < np.inf or clock.current().is_overdue():
+        if not problem.tolerance < least < np.inf or clock.current().is_past_grace_period():
             break
         for own in sharers:
             i, gradient = own.player, np.zeros(len(limits))

@@ -16,10 +16,10 @@ from cmg_spiel.evaluation.exploitability import (
 )
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.shared_prices import common_price_deviations
-from cmg_spiel.model.chains.endings import final_states
+from cmg_spiel.model.chains.endings import terminal_states
 from cmg_spiel.model.chains.occupancy import occupancies, state_occupancies
 from cmg_spiel.model.tables import GameInterface
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import any_needs_occupancy
 
 _MIN_OCCUPANCY, _TINY_SPREAD = 1e-12, 1e-3
 _MAX_GAIN_IN_PLAY = 1e-3
@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
     """Whether any gain is due only to charging the common price of a shared limit."""
 
     @property
-    def shortfall(self) -> float:
+    def stopping_gain(self) -> float:
         """The relative gain that must be within the tolerance before a solver may stop."""
         return max(self.rank, self.gain_in_play)
 
@@ -62,14 +62,16 @@ class Verdict(NamedTuple):
         if self.is_priced:
             where += _AT_ONE_PRICE
         # With terms, an equilibrium belongs to its start distribution.
-        if self.gain <= problem.tolerance < self.rank and not need_occupancy(problem.objectives):
+        if self.gain <= problem.tolerance < self.rank and not any_needs_occupancy(
+            problem.objectives
+        ):
             return _describe_gain(
                 problem, self.rank, self.gain_in_play, f"{where} from some start states"
             )
         return _describe_gain(problem, self.gain, self.gain_in_play, where)
 
 
-def judge(
+def compute_verdict(
     problem: Problem,
     target: Target,
     profile: Profile,
@@ -106,7 +108,9 @@ def judge(
     return Verdict(profile, evaluation, gain, rank, in_play, prices, gains[0].max(), is_priced)
 
 
-def is_surely_worse(problem: Problem, target: Target, profile: Profile, other: Verdict) -> bool:
+def is_surely_more_exploitable(
+    problem: Problem, target: Target, profile: Profile, other: Verdict
+) -> bool:
     """Returns whether `profile` is certainly unconverged and more exploitable than that of `other`.
 
     It tries only the best responses to the other profile, which costs a fraction of an evaluation.
@@ -145,7 +149,7 @@ def _gain_relative_to_played_rewards(
     visited = np.max([own.totals(own.pack(own_occupancy)) for own, own_occupancy in pairs], axis=0)
     spreads, common = played_reward_ranges(game, profile, visited)
     is_patient = game.units < _TINY_SPREAD
-    if is_patient.any() and not (is_live := ~final_states(game)).all():
+    if is_patient.any() and not (is_live := ~terminal_states(game)).all():
         # Play that never ends has much time, and a deviation that ends it would still gain little.
         durations = [own_occupancy[is_live].sum() for own_occupancy in occupancy]
         lifetimes = np.minimum(durations, state_occupancies(game, game.uniform_profile()) @ is_live)
@@ -171,15 +175,17 @@ def played_reward_ranges(game: GameInterface, profile: Profile, state_occupancy:
     return np.transpose(
         [
             [
-                game.spread_of(i, rewards[occupancy > least])
+                game.range_of_rewards(i, rewards[occupancy > least])
                 for least in (_MIN_OCCUPANCY, _COMMON_OCCUPANCY * occupancy.max())
             ]
-            for i, (rewards, occupancy) in enumerate(game.rewards_in_play(profile, state_occupancy))
+            for i, (rewards, occupancy) in enumerate(
+                game.rewards_with_occupancy(profile, state_occupancy)
+            )
         ]
     )
 
 
-def describe_result(problem: Problem, found: Evaluation, where: str) -> tuple[bool, str]:
+def describe_convergence(problem: Problem, found: Evaluation, where: str) -> tuple[bool, str]:
     """Returns whether an evaluated profile is an equilibrium, and a clause that says why.
 
     `where` is inserted after "the largest gain from deviating".

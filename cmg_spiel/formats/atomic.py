@@ -34,7 +34,7 @@ def as_path(path: PathLike) -> Path:
 
 
 @contextlib.contextmanager
-def os_errors_reported(verb: str, path: PathLike) -> Iterator[None]:
+def os_errors_as_input_errors(verb: str, path: PathLike) -> Iterator[None]:
     """Turns an `OSError` in the block into the InputError "Cannot <verb> <path>: <reason>"."""
     try:
         yield
@@ -45,7 +45,7 @@ def os_errors_reported(verb: str, path: PathLike) -> Iterator[None]:
 def check_replaceable(path: PathLike, kind: str) -> None:
     """Raises InputError if `path` is a non-empty file that is not an earlier output of `kind`."""
     description, pattern = _OUTPUTS[kind]
-    with os_errors_reported("read", path):
+    with os_errors_as_input_errors("read", path):
         content = as_path(path).read_bytes() if as_path(path).is_file() else b""
     if content and not re.search(pattern, content):
         raise refuse_overwrite_error(path, description)
@@ -68,7 +68,7 @@ def check_writable(path: PathLike) -> None:
 
 
 @contextlib.contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
+def atomic_write_path(path: PathLike) -> Iterator[Path]:
     """Yields a temporary path with the suffix of `path`, and moves it into place on success."""
     with _temporary_file_beside(path) as temporary:
         yield temporary or as_path(path)
@@ -83,7 +83,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 def write_text(path: PathLike, text: str) -> None:
     """Writes `text` to `path` atomically, as UTF-8."""
-    with atomic_path(path) as temporary:
+    with atomic_write_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
@@ -94,7 +94,7 @@ def _temporary_file_beside(path: PathLike) -> Iterator[Path | None]:
     The file is named after the target and locked, so that a later save takes over what a killed
     writer has left. For a device or a pipe, which must be written in place, None is yielded.
     """
-    with os_errors_reported("write", path), contextlib.ExitStack() as stack:
+    with os_errors_as_input_errors("write", path), contextlib.ExitStack() as stack:
         target = as_path(path)
         folder = Path(os.path.realpath(target)).parent
         if target.is_dir() or os.fspath(path).endswith(os.sep):

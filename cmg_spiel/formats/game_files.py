@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats import nfg
-from cmg_spiel.formats.atomic import PathLike, as_path, atomic_path, refuse_overwrite_error
+from cmg_spiel.formats.atomic import PathLike, as_path, atomic_write_path, refuse_overwrite_error
 from cmg_spiel.formats.game_tables import header
 from cmg_spiel.formats.game_tables.costs import CostColumns
 from cmg_spiel.formats.game_tables.reader import read_game_table
@@ -45,10 +45,10 @@ def read_game(
     Raises:
         InputError: It lists a table's faults together, with their row numbers.
     """
-    return read_game_file(path, discount, encoding, decimal, sheet)[0]
+    return read_game_and_cost_columns(path, discount, encoding, decimal, sheet)[0]
 
 
-def read_game_file(
+def read_game_and_cost_columns(
     path: TableSource,
     discount: ArrayLike | None = None,
     encoding: str | None = None,
@@ -84,7 +84,7 @@ def write_game(game: GameLike, path: PathLike) -> None:
     if suffix not in (*_DELIMITERS, ".xlsx", ".npz", ".nfg"):
         raise InputError(f"Cannot write a game to {path}: end it in .csv, .xlsx, .npz or .nfg.")
     _check_replaceable(path)
-    with atomic_path(path) as temporary:
+    with atomic_write_path(path) as temporary:
         tables_of(game := as_markov_game(game), "write_game")  # Refuses a population.
         if suffix == ".npz":
             game_arrays.write_npz(game, temporary)
@@ -104,7 +104,7 @@ def _check_replaceable(path: PathLike) -> None:
     if not (file := as_path(path)).is_file() or not file.stat().st_size:
         return
     with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-        _, further = read_game_file(path, discount=0.0)
+        _, further = read_game_and_cost_columns(path, discount=0.0)
         has_columns = further and any(any(column.cells) for column in further.sheet.columns)
         if not (has_columns or (suffix_of(path) == ".xlsx" and workbook.sheet_count(path) > 1)):
             return

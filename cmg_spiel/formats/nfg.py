@@ -14,7 +14,7 @@ from cmg_spiel.formats.scanner import Scanner
 from cmg_spiel.formats.sheets import numerals
 from cmg_spiel.formats.text import read_text
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.naming.spelling import shown
+from cmg_spiel.model.naming.spelling import quote_truncated
 
 _MAX_PLAYERS = 30  # NumPy limits the axes of an array.
 _STRING, _WORD = r'(?s)"((?:[^"\\]|\\.)*+)"', r'[^\s{}",]+'
@@ -24,18 +24,24 @@ def read_nfg(path: PathLike, discount: Any, encoding: str | None) -> MarkovGame:
     """Returns the game of one state in an `.nfg` file. Without a `discount`, it is played once."""
     scanner = Scanner(read_text(path, encoding), path, space=r"[\s,]*")
     scanner.expect(r"(?i)NFG[\s,]+1[\s,]+[RD]\b", "'NFG', '1' and 'R' or 'D', as Gambit writes")
-    scanner.take(_STRING)  # The title.
+    scanner.consume_if_matches(_STRING)  # The title.
     players = _read_names(scanner, "players")
     if len(players) > _MAX_PLAYERS:
         raise InputError(f"{path} has {len(players)} players, and the limit is {_MAX_PLAYERS}.")
     scanner.expect("{", "'{' before the strategies")
-    names = [_read_names(scanner, "strategies") for _ in players] if scanner.take("(?={)") else []
+    names = (
+        [_read_names(scanner, "strategies") for _ in players]
+        if scanner.consume_if_matches("(?={)")
+        else []
+    )
     counts = list(map(len, names)) or [
-        _read_integer(scanner, range(1, 10**9), f"the number of strategies of {shown(player)}")
+        _read_integer(
+            scanner, range(1, 10**9), f"the number of strategies of {quote_truncated(player)}"
+        )
         for player in players
     ]
     scanner.expect("}", f"'}}' after the strategies of the {len(players)} players")
-    scanner.take(_STRING)  # A comment.
+    scanner.consume_if_matches(_STRING)  # A comment.
     payoffs = _read_payoffs(scanner, math.prod(counts), len(players))
     scanner.expect(r"\Z", f"the end of a game of {' x '.join(map(str, counts))} strategies")
     return MarkovGame(
@@ -53,7 +59,7 @@ def _read_names(scanner: Scanner, kind: str) -> list[str]:
     """Reads a non-empty list of quoted names in braces."""
     scanner.expect(r'{(?=[\s,]*")', f"'{{' and the quoted names of the {kind}")
     names = []
-    while string := scanner.take(_STRING):
+    while string := scanner.consume_if_matches(_STRING):
         names.append(re.sub(r'\\(["\\])', r"\1", string[1]))
     scanner.expect("}", f"'}}' after the names of the {kind}")
     return names
@@ -64,7 +70,7 @@ def _read_integer(scanner: Scanner, allowed: range, expected: str) -> int:
     expected.
     """
     if (number := int(scanner.expect(f"[0-9]{{1,18}}(?!{_WORD})", expected))) not in allowed:
-        raise scanner.error(expected)
+        raise scanner.syntax_error(expected)
     return number
 
 
@@ -73,19 +79,19 @@ def _read_numbers(scanner: Scanner, count: int) -> list[float]:
     payoffs = []
     for position in range(count):
         expected = f"payoff {position + 1} of {count}"
-        payoffs.append(numerals.parse(scanner.expect(_WORD, expected)))
+        payoffs.append(numerals.parse_number(scanner.expect(_WORD, expected)))
         if math.isnan(payoffs[-1]):
-            raise scanner.error(expected)
+            raise scanner.syntax_error(expected)
     return payoffs
 
 
 def _read_payoffs(scanner: Scanner, profiles: int, players: int) -> list[Any]:
     """Reads the players' payoffs in each pure profile, as one list or as numbered outcomes."""
-    if not scanner.take("{"):
+    if not scanner.consume_if_matches("{"):
         return _read_numbers(scanner, profiles * players)
     outcomes = [[0.0] * players]  # Number 0 stands for no outcome.
-    while scanner.take("{"):
-        scanner.take(_STRING)
+    while scanner.consume_if_matches("{"):
+        scanner.consume_if_matches(_STRING)
         outcomes.append(_read_numbers(scanner, players))
         scanner.expect("}", f"'}}' after the {players} payoffs of an outcome")
     scanner.expect("}", "'}' after the outcomes")

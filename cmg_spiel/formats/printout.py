@@ -9,11 +9,11 @@ import numpy as np
 from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.figures import long_run_or_none
-from cmg_spiel.model.chains.occupancy import cap_infinite
+from cmg_spiel.model.chains.occupancy import replace_infinite_occupancy
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.names import join_lines
-from cmg_spiel.utilities.term import Utility, per_player
+from cmg_spiel.utilities.term import Utility, terms_by_player
 from cmg_spiel.utilities.within_states import shocks_of
 
 _MAX_STATES_IN_FULL, _TOP_STATES = 32, 16
@@ -30,9 +30,9 @@ def format_table(rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def report(result: Any, message: str) -> str:
+def format_result(result: Any, message: str) -> str:
     """Returns the printout of a `Solution` or an `Evaluation`, which ends with `message`."""
-    game, unit = result.game, time_unit(result.game)
+    game, unit = result.game, utility_unit_text(result.game)
     players = player_labels_to_print(game, result.profile, result.utilities)
 
     def formatted(values: Array) -> list[str]:
@@ -41,7 +41,7 @@ def report(result: Any, message: str) -> str:
     columns, title, shocks = {}, "return", shocks_of(result._terms, game)
     if any(shocks):
         title += " without shocks" + " or effort" * any(each.nests for each in shocks)
-    if (returns := fidelity.returns_of(game, result.profile)) is not None:
+    if (returns := fidelity.episode_returns_or_none(game, result.profile)) is not None:
         columns[title] = formatted(returns)
     if game.discounts.min() < 1 or formatted(result.utilities) != columns[title]:
         columns[f"utility {unit}"] = formatted(result.utilities)
@@ -69,7 +69,7 @@ def player_labels_to_print(game: MarkovGame, profile: Profile, utilities: Array)
 
     In a population, players with the same policy and utility are printed once.
     """
-    names = list(map(cell_name, game.player_names))
+    names = list(map(shorten_name_for_cell, game.player_names))
     if not isinstance(game, PopulationGame):
         return dict(enumerate(names))
     groups: dict[tuple[bytes, str], list[int]] = {}
@@ -85,7 +85,7 @@ def player_labels_to_print(game: MarkovGame, profile: Profile, utilities: Array)
     }
 
 
-def time_unit(game: MarkovGame) -> str:
+def utility_unit_text(game: MarkovGame) -> str:
     """Returns the unit of a game's utilities and gains, such as "per step" or "per episode"."""
     undiscounted = interface_of(game).undiscounted
     if undiscounted.all():
@@ -100,8 +100,8 @@ def zero_small_values(game: MarkovGame, values: Array, share: float = 1e-13) -> 
 
 def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:
     """Returns a line that states the terms of each player, or one line if all have the same."""
-    terms = per_player(utility, game.num_players)
-    owners = [f" of {cell_name(name)}" for name in game.player_names]
+    terms = terms_by_player(utility, game.num_players)
+    owners = [f" of {shorten_name_for_cell(name)}" for name in game.player_names]
     if all(term is terms[0] for term in terms):
         owners = [""]
     return [
@@ -135,7 +135,7 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
     game, occupancy = result.game, result.occupancy[0].sum(axis=1)
     states, footer = np.flatnonzero(~fidelity.terminal_states(game)), ""
     if (count := len(states)) > _MAX_STATES_IN_FULL:
-        shares = cap_infinite(occupancy)
+        shares = replace_infinite_occupancy(occupancy)
         total = shares[states].sum()
         states = states[np.argsort(-occupancy[states].round(12), kind="stable")[:_TOP_STATES]]
         states = states[occupancy[states] > 1e-12]
@@ -145,7 +145,7 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
             "all of them."
         )
     columns = [
-        ["state", *(cell_name(names_of(game).states[state]) for state in states)],
+        ["state", *(shorten_name_for_cell(names_of(game).states[state]) for state in states)],
         ["visits" if game.discounts[0] == 1 else "time", *(f"{occupancy[s]:.4f}" for s in states)],
     ]
     legal = game.legal
@@ -172,10 +172,13 @@ def _format_state_policy(names: Sequence[str], policy: Array, legal: Array) -> s
         actions = np.sort(np.argsort(-policy.round(9), kind="stable")[: min(count, _TOP_ACTIONS)])
         if count > _TOP_ACTIONS:
             rest = f"  (others {1 - policy[actions].sum():.3f})"
-    return "  ".join(f"{cell_name(names[a])} {policy[a]:.3f}" for a in actions.tolist()) + rest
+    return (
+        "  ".join(f"{shorten_name_for_cell(names[a])} {policy[a]:.3f}" for a in actions.tolist())
+        + rest
+    )
 
 
-def cell_name(name: str) -> str:
+def shorten_name_for_cell(name: str) -> str:
     """Returns a name as one printable line, shortened in the middle to fit a table's cell."""
     text = "".join(letter if letter.isprintable() else " " for letter in join_lines(name))
     half = _NAME_WIDTH // 2 - 1

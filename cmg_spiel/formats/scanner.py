@@ -3,7 +3,7 @@
 import re
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.naming.spelling import shown
+from cmg_spiel.model.naming.spelling import quote_truncated
 
 
 class Scanner:
@@ -18,7 +18,7 @@ class Scanner:
         self._text, self._source, self._space = text, source, re.compile(space)
         self._start = self._end = 0
 
-    def take(self, pattern: str) -> re.Match[str] | None:
+    def consume_if_matches(self, pattern: str) -> re.Match[str] | None:
         """Consumes the next token and returns its match, or returns None if `pattern` fails."""
         self._start = self._space.match(self._text, self._end).end()  # type: ignore[union-attr]
         if match := re.compile(pattern).match(self._text, self._start):
@@ -27,13 +27,15 @@ class Scanner:
 
     def expect(self, pattern: str, expected: str) -> str:
         """Consumes and returns the next token. Raises InputError unless `pattern` matches it."""
-        if match := self.take(pattern):
+        if match := self.consume_if_matches(pattern):
             return match[0]
-        raise self.error(expected)
+        raise self.syntax_error(expected)
 
-    def error(self, expected: str) -> InputError:
+    def syntax_error(self, expected: str) -> InputError:
         """Returns an error that says what was `expected` in place of the token last looked at."""
         line = self._text.count("\n", 0, self._start) + 1
         rest = self._text[self._start :].partition("\n")[0]
         opening = f"{self._source}, line {line}: expected" if self._source else "Expected"
-        return InputError(f"{opening} {expected}, but found {shown(rest) if rest else 'the end'}.")
+        return InputError(
+            f"{opening} {expected}, but found {quote_truncated(rest) if rest else 'the end'}."
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmg_spiel.base import checks, memory
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.atomic import PathLike, as_path, os_errors_reported
+from cmg_spiel.formats.atomic import PathLike, as_path, os_errors_as_input_errors
 from cmg_spiel.formats.refusals import as_input_error
 
 _WINDOWS = "windows-1252"
@@ -18,7 +18,7 @@ _CHUNK_BYTES, _PEAK_BYTES_PER_CHARACTER = 2**24, 10
 def require_existing_file(path: PathLike) -> Path:
     """Returns `path` if it exists. Otherwise raises an InputError that suggests a similar file."""
     file = as_path(path)
-    with os_errors_reported("read", path):
+    with os_errors_as_input_errors("read", path):
         if not file.exists() and file.parent.is_dir():
             names = sorted(os.listdir(file.parent))
             similar = [name for name in names if name.startswith(f"{file.stem}.")]
@@ -34,12 +34,14 @@ def read_bytes(path: PathLike) -> bytes:
     file, content = str(require_existing_file(path).absolute()), bytearray()
     with (
         as_input_error(f"{path} is a packed file that is damaged"),
-        os_errors_reported("read", path),
+        os_errors_as_input_errors("read", path),
         np.lib.npyio.DataSource().open(file, "rb") as stream,
     ):
         while chunk := stream.read(_CHUNK_BYTES):
             content += chunk
-            memory.check_fits(_PEAK_BYTES_PER_CHARACTER * len(content), f"Reading {path}", "")
+            memory.check_fits_in_memory(
+                _PEAK_BYTES_PER_CHARACTER * len(content), f"Reading {path}", ""
+            )
     if not content:
         raise InputError(f"{path} is empty.")
     return bytes(content)

@@ -16,7 +16,7 @@ from cmg_spiel.base import checks
 from cmg_spiel.games.bertrand import bertrand_profits
 from cmg_spiel.games.ranges import checked_in_range, checked_probability
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.model.populations.views import check_size
+from cmg_spiel.model.populations.views import check_views_fit_memory
 from cmg_spiel.spiel.game import register
 from cmg_spiel.utilities import Effort, Logit, Term
 
@@ -45,7 +45,7 @@ def industry(
     discount: float = 0.925,
 ) -> PopulationGame:
     """Firms enter, invest in quality, compete in prices, and leave."""
-    check_size(
+    check_views_fit_memory(
         checked_in_range("firms", firms, 1, 100), 1, checked_in_range("rungs", rungs, 2, 100) + 1, 3
     )
     profits = _profits_by_rungs(firms, rungs)

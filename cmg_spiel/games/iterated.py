@@ -12,7 +12,7 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.naming.names import distinct
+from cmg_spiel.model.naming.names import make_names_unique
 from cmg_spiel.spiel import stepping, strings
 from cmg_spiel.spiel.game import register
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
@@ -56,7 +56,7 @@ def repeat(
         sparse.kron(np.ones((count, 1)), sparse.eye_array(count), format="csr"),
         np.broadcast_to(np.expand_dims(payoffs, 1), (players, count, *actions)),
         discount,
-        state_names=distinct(map("/".join, itertools.product(*action_names))),
+        state_names=make_names_unique(map("/".join, itertools.product(*action_names))),
         action_names=action_names,
         player_names=player_names,
     )

@@ -11,7 +11,7 @@ from cmg_spiel.games.cells import cell_name
 from cmg_spiel.games.grid import read_grid
 from cmg_spiel.games.walking import ACTIONS, build_grid_transitions
 from cmg_spiel.model.building.validation import read_tables
-from cmg_spiel.model.game import MarkovGame, game_of
+from cmg_spiel.model.game import MarkovGame, game_from_tables
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.spiel.game import register
@@ -42,7 +42,7 @@ def pathfinding(
     """Agents cross a grid to their goals, and start again once all are there."""
     positions, transitions, arriving = build_grid_transitions(grid)
     states, agents, _ = positions.shape
-    moves = Moves.of([np.ones((states, len(ACTIONS)), bool)] * agents)
+    moves = Moves.from_legal_masks([np.ones((states, len(ACTIONS)), bool)] * agents)
     rewards = np.full((agents, moves.size), float(step_reward))
     (paid,) = np.nonzero(arriving)
     rewards[:, paid] = arriving[paid] * goal_reward + (1 - arriving[paid]) * step_reward
@@ -57,7 +57,9 @@ def pathfinding(
     )
     # Unlike `MarkovGame`, this copies no table.
     start = np.arange(states) == 0
-    return game_of(read_tables(names, moves, transitions, rewards, discount, initial=start), names)
+    return game_from_tables(
+        read_tables(names, moves, transitions, rewards, discount, initial=start), names
+    )
 
 
 def layout_of(game: MarkovGame) -> Layout | None:

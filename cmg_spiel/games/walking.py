@@ -14,7 +14,7 @@ from scipy import sparse
 
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, Matrix, segment_indices, segment_starts
-from cmg_spiel.base.progress import notice
+from cmg_spiel.base.progress import print_notice
 from cmg_spiel.errors import InputError
 from cmg_spiel.games.cells import STEPS
 from cmg_spiel.games.grid import read_grid, wall_mask
@@ -75,9 +75,9 @@ def _check_size(states: int, agents: int) -> None:
         raise InputError(
             f"This grid is too large: {words}, and the limit is {_MAX_MOVES:,} pairs. {advice}"
         )
-    memory.check_fits(size, f"With {words}, this grid", advice)
+    memory.check_fits_in_memory(size, f"With {words}, this grid", advice)
     if agents >= _MANY_AGENTS and moves > _LONG_BUILD:
-        notice(
+        print_notice(
             f"cmg_pathfinding is building {words}. That takes about {size / 1e9:.1f} GB, and with "
             f"{agents} agents it may take minutes."
         )

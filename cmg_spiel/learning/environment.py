@@ -16,12 +16,12 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.learning.host_game import HostGame
 from cmg_spiel.learning.term_gradient import TermGradient
 from cmg_spiel.model.game import tables_of
-from cmg_spiel.model.play import smoothed
-from cmg_spiel.resolving import resolved
+from cmg_spiel.model.play import play_from_counts
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.utilities.sharing import scales_of
+from cmg_spiel.utilities.sharing import utility_scales
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 _LEAST_MEMORY, _MEMORY_PER_STATE = 2000, 20
@@ -59,8 +59,8 @@ class Environment(rl_environment.Environment):
         if memory is None:
             memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
         self._batch_size = checks.integer("memory", memory, minimum=1) / _UPDATES_PER_MEMORY
-        objectives = objectives_of(markov, resolved(utility, markov))
-        pairs = zip(objectives, scales_of(self._tables, objectives), strict=True)
+        objectives = objectives_of(markov, resolve_utility(utility, markov))
+        pairs = zip(objectives, utility_scales(self._tables, objectives), strict=True)
         self._gradients = {
             o.player: TermGradient(self._tables, o, scale, memory) for o, scale in pairs if o
         }
@@ -96,7 +96,7 @@ class Environment(rl_environment.Environment):
         moves, counts = self._tables.moves, self._counts + self._steps * self._recent_move_counts()
         counted = zip(moves.choices, moves.parts, counts, strict=True)
         by_choice = tuple(own.spread(np.bincount(part, weights)) for own, part, weights in counted)
-        return smoothed(by_choice, self._arguments[0]).profile
+        return play_from_counts(by_choice, self._arguments[0]).profile
 
     @property
     def prices(self) -> tuple[Array, ...]:
@@ -114,7 +114,7 @@ class Environment(rl_environment.Environment):
     def set_state(self, new_state: Any) -> None:
         """Continues the episode from `new_state`, which is an OpenSpiel state of this game."""
         super().set_state(new_state)
-        self._reset_episode_clock(stepping.decisions_before(new_state))
+        self._reset_episode_clock(stepping.num_decisions_so_far(new_state))
 
     def get_time_step(self) -> rl_environment.TimeStep:
         """Returns the latest time step again, with the rewards that `step` gave."""

@@ -8,7 +8,7 @@ from open_spiel.python import rl_environment
 
 from cmg_spiel import fidelity
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.validation import has_proper_rows
+from cmg_spiel.model.building.validation import has_stochastic_transitions
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.playing.game import TableGame, without_source
@@ -30,7 +30,7 @@ class HostGame:
 
     def __init__(self, game: MarkovGame) -> None:
         self._tables = tables = tables_of(game)
-        if not has_proper_rows(tables):
+        if not has_stochastic_transitions(tables):
             raise InputError("A game whose transitions are no probabilities cannot be played.")
         self._source, departure = source_of(game), approximation_of(game)
         self.discounts, self.final_move = np.ones(game.num_players), None
@@ -86,10 +86,10 @@ class HostGame:
 
         `actions` are OpenSpiel's action ids, as `Environment.step` takes them.
         """
-        key: tuple[Any, ...] = (self._source.name_of(state), *actions)
+        key: tuple[Any, ...] = (self._source.markov_state_name(state), *actions)
         if key not in self._moves:
             number, joint = self._state_indices[key[0]], []
-            is_turn = stepping.mover_of(state) != stepping.SIMULTANEOUS
+            is_turn = stepping.player_to_move(state) != stepping.SIMULTANEOUS
             for player, legal in enumerate(self._tables.legal):
                 options = np.flatnonzero(legal[number])
                 if self._source.deciding[player, number]:

@@ -9,7 +9,7 @@ Abbeel, "Responsive safety in reinforcement learning by PID Lagrangian methods",
 import numpy as np
 
 from cmg_spiel.algorithms.engine.responses import project_onto_simplex
-from cmg_spiel.algorithms.engine.statistics import Statistics
+from cmg_spiel.algorithms.engine.statistics import OccupancyStatistics
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.evaluation import limits
 from cmg_spiel.model.tables import Tables
@@ -32,9 +32,9 @@ class TermGradient:
 
     def __init__(self, tables: Tables, objective: Objective, scale: float, memory: int) -> None:
         self._moves, self._scale, self._memory = tables.moves, scale, memory
-        self._objective = objective.with_penalty(limits.WEIGHTS[0] * scale)
+        self._objective = objective.with_hard_limits_as_penalties(limits.WEIGHTS[0] * scale)
         self._is_per_episode = tables.undiscounted[objective.player]
-        self._statistics = statistics = Statistics(self._objective, scale)
+        self._statistics = statistics = OccupancyStatistics(self._objective, scale)
         self._multipliers = np.zeros(len(statistics.groups))
         self._multipliers[statistics.flattest_pieces()] = 1.0
         self._features = objective.by_move(statistics.features).tocsc()
@@ -66,7 +66,7 @@ class TermGradient:
         The multipliers of the pieces of each maximum are projected onto a probability simplex.
         """
         multipliers, sizes = self._multipliers.copy(), self._statistics.sizes
-        for pieces in self._statistics.members():
+        for pieces in self._statistics.pieces_by_maximum():
             moved = multipliers[pieces] + direction[pieces] / (sizes[pieces].max() or 1.0) ** 2
             multipliers[pieces] = project_onto_simplex(moved[:, None], True)[:, 0]
         return multipliers
@@ -98,6 +98,6 @@ class TermGradient:
                 for own, part in zip(moves.choices, moves.parts, strict=True)
             )
             gradient += choices.pack(
-                objective.custom.tangent(choices.spread(by_choice), profile)[1]
+                objective.custom.value_and_supergradient(choices.spread(by_choice), profile)[1]
             )
         return np.asarray(gradient[choice_of_move])

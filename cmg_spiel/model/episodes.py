@@ -9,17 +9,17 @@ from scipy import sparse
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import (
     Array,
-    frozen,
     lazy_zeros,
+    make_read_only,
     scale_rows,
     segment_indices,
     segment_starts,
 )
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.chains import endings
-from cmg_spiel.model.game import MarkovGame, game_of
+from cmg_spiel.model.game import MarkovGame, game_from_tables
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.naming.names import TERMINAL, Names, timed_name
+from cmg_spiel.model.naming.names import TERMINAL, Names, add_time_prefix
 from cmg_spiel.model.tables import Tables
 
 _NEGLIGIBLE, _UNCHANGED = 1e-18, 1e-9
@@ -28,7 +28,7 @@ _BYTES_PER_STATE = 300
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Episodes:
+class TimeLimitedTables:
     """A game with a time limit, held as stationary tables and the rewards of the last step.
 
     Attributes:
@@ -43,7 +43,7 @@ class Episodes:
     last_rewards: Array
 
 
-def may_outlast(tables: Tables, steps: int) -> bool:
+def may_exceed_time_limit(tables: Tables, steps: int) -> bool:
     """Returns whether some policy lets an episode last longer than `steps` steps.
 
     A probability below 1e-18 is ignored. If in doubt, it returns True.
@@ -64,7 +64,7 @@ def may_outlast(tables: Tables, steps: int) -> bool:
     return True
 
 
-def layers_of(tables: Tables, steps: int) -> list[Array]:
+def reachable_states_by_time(tables: Tables, steps: int) -> list[Array]:
     """Returns, for each time step below `steps`, the non-terminal states reachable at that time."""
     adjacency = tables.adjacency()
     layers = [np.flatnonzero((tables.initial > 0) & ~tables.ended)]
@@ -89,23 +89,25 @@ def check_unrolled_size(tables: Tables, steps: int, subject: str) -> None:
     matrix = sparse.csr_array(tables.transitions)
     entries = np.diff(matrix.indptr[tables.moves.starts])
     sizes = _BYTES_PER_STATE + (8 * tables.num_players + 4) * tables.moves.counts + 12 * entries
-    early = layers_of(tables, min(steps, 2 * tables.num_states))
+    early = reachable_states_by_time(tables, min(steps, 2 * tables.num_states))
     totals = {id(layer): int(sizes[layer].sum()) for layer in {id(x): x for x in early}.values()}
     size = sum(totals[id(layer)] for layer in early)
     if len(early) == 2 * tables.num_states:
         size += (steps - len(early)) * totals[id(early[-1])]
-    memory.check_fits(size, f"With the time in its states, {subject}", "Shorten its horizon.")
+    memory.check_fits_in_memory(
+        size, f"With the time in its states, {subject}", "Shorten its horizon."
+    )
 
 
-def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGame:
+def unroll_over_time(episodes: TimeLimitedTables, layers: list[Array], names: Names) -> MarkovGame:
     """Unrolls a time-limited game into a stationary game whose states are (time, state) pairs.
 
     `layers[t]` lists the non-terminal states that are reachable at time `t`.
     """
     tables = episodes.tables
-    ends = named_ends(tables, names)
+    ends = named_terminal_states(tables, names)
     origins = np.concatenate([*layers, ends, [tables.num_states - 1]])
-    moves = Moves.of([_take_rows_lazily(mask, origins) for mask in tables.legal])
+    moves = Moves.from_legal_masks([_take_rows_lazily(mask, origins) for mask in tables.legal])
     firsts = segment_starts(np.array([len(layer) for layer in layers]))
     transitions = _unrolled_transitions(tables, origins, firsts, moves)
     rewards = np.zeros((tables.num_players, moves.size))
@@ -118,16 +120,16 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
     initial[: firsts[1]], initial[firsts[-1] : -1] = tables.initial[layers[0]], tables.initial[ends]
     initial[-1] = np.delete(tables.initial * tables.ended, ends).sum()
     state_names = (
-        timed_name(time, names.states[state])
+        add_time_prefix(time, names.states[state])
         for time, layer in enumerate(layers)
         for state in layer.tolist()
     )
     kept = tuple(names.states[end] for end in ends)
-    return game_of(
+    return game_from_tables(
         Tables(
             moves=moves,
-            transitions=validation.fastest_format(transitions),
-            rewards=frozen(rewards),
+            transitions=validation.as_dense_or_sparse(transitions),
+            rewards=make_read_only(rewards),
             discounts=np.ones(tables.num_players),
             initial=initial,
             acting=tables.acting[:, origins],
@@ -138,7 +140,7 @@ def unrolled(episodes: Episodes, layers: list[Array], names: Names) -> MarkovGam
     )
 
 
-def named_ends(tables: Tables, names: Names) -> Array:
+def named_terminal_states(tables: Tables, names: Names) -> Array:
     """Returns the indices of the terminal states with a name other than `terminal`.
 
     The last state is never included. Unrolling keeps these states distinct, so that a term can
@@ -188,7 +190,7 @@ def _unrolled_transitions(
     return timed
 
 
-def with_terminal_state(tables: Tables) -> Tables:
+def discount_as_termination(tables: Tables) -> Tables:
     """Replaces discounting by a new terminal state, entered with probability `1 - discount` a step.
 
     If the players' discounts differ, the largest is the probability of continuing, and each
@@ -202,7 +204,7 @@ def with_terminal_state(tables: Tables) -> Tables:
     )
 
 
-def leaky_tables(tables: Tables, leak: float) -> Tables:
+def with_forced_termination(tables: Tables, leak: float) -> Tables:
     """Returns tables in which every episode ends, by adding a small probability of termination.
 
     Each move that could recur for ever leads to a terminal state with probability `leak`.
@@ -224,7 +226,7 @@ def _add_termination(tables: Tables, survival: Array, end: int) -> Tables:
     rows = np.arange(len(survival))
     moving += sparse.csr_array((1 - survival, (rows, np.full(len(rows), end))), moving.shape)
     moving.eliminate_zeros()
-    return dataclasses.replace(tables, transitions=validation.fastest_format(moving))
+    return dataclasses.replace(tables, transitions=validation.as_dense_or_sparse(moving))
 
 
 def _append_terminal_state(tables: Tables) -> Tables:
@@ -232,7 +234,7 @@ def _append_terminal_state(tables: Tables) -> Tables:
     resting = (np.vstack([mask, np.arange(mask.shape[1]) == 0]) for mask in tables.legal)
     blocks = sparse.csr_array(tables.transitions), sparse.eye_array(1)
     return Tables(
-        moves=Moves.of(list(resting)),
+        moves=Moves.from_legal_masks(list(resting)),
         transitions=sparse.csr_array(sparse.block_diag(blocks)),
         rewards=np.pad(tables.rewards, [(0, 0), (0, 1)]),
         discounts=tables.discounts,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, frozen
+from cmg_spiel.base.arrays import Array, make_read_only
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import exploration, mdp, padded, validation
 from cmg_spiel.model.building.action_sets import Actions
@@ -112,7 +112,9 @@ class MarkovGame:
             InputError: It names the state and the joint action at fault.
         """
         settings = player_names, max_states, progress
-        return game_of(*exploration.explore(step, start, actions, discount, *settings))
+        return game_from_tables(
+            *exploration.explore_state_space(step, start, actions, discount, *settings)
+        )
 
     @staticmethod
     def from_mdp(
@@ -142,13 +144,13 @@ class MarkovGame:
         table = tables_of(self, "transitions").transitions
         shape = (*self._tables.moves.shape, self.num_states)
         if self._tables.moves.is_full and not sparse.issparse(table):
-            return frozen(table.reshape(shape))
+            return make_read_only(table.reshape(shape))
         if (size := 8 * math.prod(shape)) > max(_MAX_DENSE_BYTES, 10 * getattr(table, "nbytes", 0)):
             raise InputError(
                 f"The dense transitions of this game would take {size / 1024**3:.1f} GB, and "
                 f"the limit is {_MAX_DENSE_BYTES // 1024**3} GB. Use sparse_transitions."
             )
-        return frozen(self.sparse_transitions.toarray().reshape(shape))
+        return make_read_only(self.sparse_transitions.toarray().reshape(shape))
 
     @property
     def sparse_transitions(self) -> sparse.csr_array:
@@ -161,28 +163,28 @@ class MarkovGame:
     def rewards(self) -> Array:
         """The dense rewards `[n, S, A_1..A_n]`, built when they are first asked for."""
         if "_rewards" not in vars(self):
-            self._rewards = padded.padded_rewards(tables_of(self, "rewards"))
-        return frozen(self._rewards.reshape(-1, *self._tables.moves.shape))
+            self._rewards = padded.rewards_over_all_joint_actions(tables_of(self, "rewards"))
+        return make_read_only(self._rewards.reshape(-1, *self._tables.moves.shape))
 
     @property
     def discounts(self) -> Array:
         """Each player's discount, as `[n]`."""
-        return frozen(self._tables.discounts)
+        return make_read_only(self._tables.discounts)
 
     @property
     def initial(self) -> Array:
         """The distribution of the first state, as `[S]`."""
-        return frozen(self._tables.initial)
+        return make_read_only(self._tables.initial)
 
     @property
     def legal(self) -> tuple[Array, ...]:
         """Where each action is allowed, as one boolean `[S, A_i]` per player."""
-        return tuple(map(frozen, self._tables.legal))
+        return tuple(map(make_read_only, self._tables.legal))
 
     @property
     def acting(self) -> Array:
         """Boolean `[n, S]`: True where a player takes an action, and False where they only wait."""
-        return frozen(self._tables.acting)
+        return make_read_only(self._tables.acting)
 
     @property
     def num_states(self) -> int:
@@ -244,7 +246,7 @@ class MarkovGame:
         )
 
 
-def game_of(tables: Tables, names: Names) -> MarkovGame:
+def game_from_tables(tables: Tables, names: Names) -> MarkovGame:
     """Wraps validated tables and their names in a `MarkovGame`, without checking them again."""
     game = object.__new__(MarkovGame)
     game._tables, game._names = tables, names
@@ -292,7 +294,7 @@ def fingerprint(game: MarkovGame) -> str:
     return digest_of_arrays(label, *arrays)
 
 
-def differ_by_rounding(game: MarkovGame, other: MarkovGame) -> bool:
+def equal_up_to_rounding(game: MarkovGame, other: MarkovGame) -> bool:
     """Returns whether two games have the same numbers up to rounding error."""
     (label, arrays), (other_label, others) = game._defining_arrays(), other._defining_arrays()
     return label == other_label and all(

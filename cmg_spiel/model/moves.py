@@ -17,9 +17,9 @@ from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import (
     Array,
     Profile,
-    frozen,
     lazy_zeros,
-    outer_product,
+    make_read_only,
+    rowwise_outer_product,
     segment_indices,
     segment_starts,
 )
@@ -37,11 +37,11 @@ class Choices:
     """
 
     def __init__(self, legal: Array) -> None:
-        self.legal = frozen(legal)
+        self.legal = make_read_only(legal)
         self._set_counts(np.count_nonzero(legal, axis=1), legal.shape[1])
 
     @classmethod
-    def counted(cls, counts: Array) -> "Choices":
+    def from_counts(cls, counts: Array) -> "Choices":
         """Returns the `Choices` whose legal actions in state `s` are the first `counts[s]`."""
         choices = cls.__new__(cls)
         choices._set_counts(counts, int(counts.max()))
@@ -60,7 +60,7 @@ class Choices:
     @functools.cached_property
     def legal(self) -> Array:
         """Boolean `[S, A]`: whether each action is legal in each state."""
-        return frozen(np.arange(self.width) < self.counts[:, None])
+        return make_read_only(np.arange(self.width) < self.counts[:, None])
 
     @functools.cached_property
     def cells(self) -> Array:
@@ -136,7 +136,7 @@ class Moves:
         self.is_full = self.size == math.prod(self.shape)
 
     @classmethod
-    def of(cls, legal: Sequence[Array]) -> "Moves":
+    def from_legal_masks(cls, legal: Sequence[Array]) -> "Moves":
         """Returns the `Moves` of a game, given one boolean `[S, A_i]` mask of legal actions per
         player.
         """
@@ -148,9 +148,9 @@ class Moves:
         return cls(choices)
 
     @classmethod
-    def of_counts(cls, counts: Iterable[Array]) -> "Moves":
+    def from_action_counts(cls, counts: Iterable[Array]) -> "Moves":
         """Returns the moves when player `i` has the first `counts[i][s]` actions in state `s`."""
-        return cls(list(map(Choices.counted, counts)))
+        return cls(list(map(Choices.from_counts, counts)))
 
     @functools.cached_property
     def states(self) -> Array:
@@ -198,10 +198,10 @@ class Moves:
             place = place * own.counts[states] + choice - own.starts[states]
         return np.asarray(self.starts[states] + place)
 
-    def product(self, profile: Profile) -> Array:
+    def joint_probabilities(self, profile: Profile) -> Array:
         """Returns each move's probability given its state: the product of all players' policies."""
         if self.is_full:
-            return outer_product(profile).ravel()
+            return rowwise_outer_product(profile).ravel()
         return self.probability_matrix(profile).sum(axis=0)
 
     def average(self, profile: Profile, player: int, by_move: Array) -> Array:
@@ -251,11 +251,11 @@ class Moves:
             probabilities *= packed[used][picks]
         return sparse.csr_array((probabilities, moves, ends), shape=(len(ends) - 1, self.size))
 
-    def padded_rows(self) -> Array:
+    def indices_in_dense_table(self) -> Array:
         """Returns each move's flat index in the `[S, A_1..A_n]` array of all joint actions, legal
         or not.
         """
-        memory.check_fits(
+        memory.check_fits_in_memory(
             8 * math.prod(self.shape),
             "A table of every joint action, legal or not,",
             "The game itself holds the legal ones only.",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array, Profile, normalized
+from cmg_spiel.base.arrays import Array, Profile, normalize_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
@@ -33,7 +33,7 @@ class Play:
     """The rows of the log file, if the play was read from one."""
 
 
-class Steps(NamedTuple):
+class ObservedTransitions(NamedTuple):
     """The distinct transitions seen in a log of play, and how often each was seen.
 
     `states`, `targets` (the next states) and `counts` are `[N]`. `actions` is `[N, n]`.
@@ -45,7 +45,7 @@ class Steps(NamedTuple):
     counts: Array
 
 
-def smoothed(counts: Profile, game: MarkovGame, smoothing: float = 1.0) -> Play:
+def play_from_counts(counts: Profile, game: MarkovGame, smoothing: float = 1.0) -> Play:
     """Builds a `Play` from observed state-action counts, with additive (Laplace) smoothing.
 
     Each player gets `smoothing` pseudo-observations in total, spread evenly over their legal
@@ -55,11 +55,11 @@ def smoothed(counts: Profile, game: MarkovGame, smoothing: float = 1.0) -> Play:
     for seen, mask in zip(counts, game.legal, strict=True):
         padded = seen + smoothing * (mask / mask.sum()) if seen.any() else mask.astype(float)
         occupancy.append(padded / padded.sum())
-        profile.append(normalized(np.where(padded.any(axis=1, keepdims=True), padded, mask)))
+        profile.append(normalize_rows(np.where(padded.any(axis=1, keepdims=True), padded, mask)))
     return Play(counts, tuple(occupancy), tuple(profile), _game=game, _smoothing=smoothing)
 
 
-def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
+def reorder_counts_for_game(game: MarkovGame, play: Play, name: str) -> Profile:
     """Returns the observed state-action counts, reordered by name to fit `game`.
 
     `name` is what error messages call the play.
@@ -78,7 +78,7 @@ def counts_in(game: MarkovGame, play: Play, name: str) -> Profile:
     return counts
 
 
-def in_game(game: MarkovGame, play: Play, name: str) -> Play:
+def reorder_play_for_game(game: MarkovGame, play: Play, name: str) -> Play:
     """Reorders observed play for `game`, by matching states, actions and players by name.
 
     Observations that `game` has no state or action for are dropped. `name` is what error messages
@@ -89,4 +89,4 @@ def in_game(game: MarkovGame, play: Play, name: str) -> Play:
     tables = labelled.reorder_tables_by_name(
         name, play.counts, names_of(play._game), names_of(game)
     )
-    return smoothed(tables, game, play._smoothing)
+    return play_from_counts(tables, game, play._smoothing)

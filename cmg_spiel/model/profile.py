@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Profile, normalized
+from cmg_spiel.base.arrays import Array, Profile, normalize_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import normalizing_factors
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import action_labels, state_labels
 from cmg_spiel.model.naming.names import Names
-from cmg_spiel.model.play import Play, in_game
+from cmg_spiel.model.play import Play, reorder_play_for_game
 from cmg_spiel.model.tables import GameInterface
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class NamedProfile(tuple[Array, ...]):
     names: Names
 
     @staticmethod
-    def of(game: MarkovGame, policy: Any, name: str) -> "NamedProfile":
+    def from_policy(game: MarkovGame, policy: Any, name: str) -> "NamedProfile":
         """Validates `policy` for `game`, and returns it with that game's names attached.
 
         `name` is what error messages call the argument.
@@ -56,7 +56,7 @@ class NamedProfile(tuple[Array, ...]):
         return profile
 
 
-def profile_in(game: MarkovGame, profile: Profile, own: Names, name: str) -> Profile:
+def reorder_profile_for_game(game: MarkovGame, profile: Profile, own: Names, name: str) -> Profile:
     """Reorders a profile from another game to fit `game`, by matching states and actions by name.
 
     `own` holds the other game's names, and `name` is what error messages call the profile.
@@ -81,7 +81,7 @@ def policy_field_metadata(label: str) -> dict[str, str]:
     return {"policy": label}
 
 
-def policy_label(field: dataclasses.Field[Any]) -> str | None:
+def policy_field_label(field: dataclasses.Field[Any]) -> str | None:
     """Returns the name that error messages use for a dataclass field that holds a policy.
 
     It is None for a field that `policy_field_metadata` has not marked.
@@ -96,10 +96,12 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
         InputError: A row is no probability distribution over the legal actions.
     """
     if isinstance(policy, NamedProfile):
-        return profile_in(game, tuple(policy), policy.names, name)
+        return reorder_profile_for_game(game, tuple(policy), policy.names, name)
     names = names_of(game)
-    policy = in_game(game, policy, name).profile if isinstance(policy, Play) else policy
-    policy, states = labelled.by_player(name, policy, names), state_labels(names)
+    policy = (
+        reorder_play_for_game(game, policy, name).profile if isinstance(policy, Play) else policy
+    )
+    policy, states = labelled.read_list_by_player(name, policy, names), state_labels(names)
     listed = isinstance(policy, Iterable) and not isinstance(policy, str)
     given = list(policy) if listed else []
     if len(given) != game.num_players:
@@ -117,7 +119,7 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
                 f"{name}[{player}] is an agent. learning.Tracker measures agents, and the profile "
                 "of its evaluation is a policy."
             )
-        rows = labelled.by_state(
+        rows = labelled.read_array_by_state(
             f"{name}[{player}]", given[player], states, action_labels(names, player), fill=0
         )
         if rows.shape != legal.shape:
@@ -146,7 +148,7 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
 
 def drop_small_probabilities(profile: Profile, trace: float) -> Profile:
     """Sets each probability below the threshold `trace` to 0, and renormalizes the policies."""
-    return tuple(normalized(policy * (policy >= trace)) for policy in profile)
+    return tuple(normalize_rows(policy * (policy >= trace)) for policy in profile)
 
 
 def with_full_support(tables: GameInterface, profile: Profile) -> Profile:

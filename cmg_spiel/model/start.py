@@ -11,8 +11,8 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import read_initial_distribution
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import UNKNOWN, Labels, state_labels
-from cmg_spiel.model.naming.names import timed_name
+from cmg_spiel.model.naming.labels import UNKNOWN, LabelLookup, state_labels
+from cmg_spiel.model.naming.names import add_time_prefix
 
 
 def read_start(game: MarkovGame, start: Any) -> Array:
@@ -37,23 +37,23 @@ def read_start(game: MarkovGame, start: Any) -> Array:
     ):
         states = [_label_at_time_zero(state, labels) for state, _ in start.items()]
         given = checks.float_array("start", [probability for _, probability in start.items()])
-        np.add.at(probabilities, labels.places_by_name(states), given)
+        np.add.at(probabilities, labels.indices_by_name(states), given)
     elif not isinstance(start, Hashable) or (is_distribution and not labels.has_value(start)):
         probabilities = checks.float_array("start", start)
     else:
-        probabilities[labels.place(_label_at_time_zero(start, labels))] = 1.0
+        probabilities[labels.index_of(_label_at_time_zero(start, labels))] = 1.0
     try:
         return read_initial_distribution(probabilities, names)
     except InputError as error:
         raise InputError(str(error).replace("initial", "start", 1)) from None
 
 
-def _label_at_time_zero(state: Any, labels: Labels) -> Any:
+def _label_at_time_zero(state: Any, labels: LabelLookup) -> Any:
     """Returns the label of `state` at time 0, for a game whose states include a time step.
 
     A label that the game already knows, or one in a game without time steps, is returned unchanged.
     """
     if labels.untimed and labels.find(state) == UNKNOWN:
-        name = labels.untimed.names[labels.untimed.place(state)]
-        return name if labels.find(name) != UNKNOWN else timed_name(0, name)
+        name = labels.untimed.names[labels.untimed.index_of(state)]
+        return name if labels.find(name) != UNKNOWN else add_time_prefix(0, name)
     return state

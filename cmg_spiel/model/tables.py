@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_segments
-from cmg_spiel.model.chains.absorption import reached_from
+from cmg_spiel.base.arrays import Array, Matrix, Profile, weighted_segment_sums
+from cmg_spiel.model.chains.absorption import reachable_from
 from cmg_spiel.model.moves import Choices, Moves
 from cmg_spiel.model.operator.blocks import NodeBlocks
 from cmg_spiel.model.operator.interplay import Operator, OperatorLayout
@@ -76,7 +76,9 @@ class GameInterface(abc.ABC):
         """The number of stored transition probabilities, which measures the cost of a product."""
 
     @abc.abstractmethod
-    def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
+    def rewards_with_occupancy(
+        self, profile: Profile, occupancy: Array
+    ) -> Iterator[tuple[Array, Array]]:
         """Yields for each player a pair of arrays by move: the rewards, and their occupancy.
 
         The argument `occupancy` is the `[S]` state occupancy under `profile`. Moves that are never
@@ -117,7 +119,7 @@ class GameInterface(abc.ABC):
         payoffs: OperatorLayout | None = None,
     ) -> Operator:
         """Returns an `Operator` with the given fields, and this game's discounts and start."""
-        owners, discounts = np.unique(nodes.owners), nodes.by_state(self.continuation)
+        owners, discounts = np.unique(nodes.owners), nodes.from_state_arrays(self.continuation)
         sources = np.bincount(nodes.of_states[owners].ravel(), self.sources[owners].ravel())
         return Operator(nodes.legal, discounts, sources, own_streams, transitions, payoffs)
 
@@ -144,7 +146,9 @@ class GameInterface(abc.ABC):
     @functools.cached_property
     def reward_ranges(self) -> Array:
         """`[n]`: each player's reward range, or 1 if that is 0. Tolerances are relative to it."""
-        ranges = [self.spread_of(*own) or 1.0 for own in enumerate(np.atleast_2d(self.rewards))]
+        ranges = [
+            self.range_of_rewards(*own) or 1.0 for own in enumerate(np.atleast_2d(self.rewards))
+        ]
         return np.resize(ranges, self.num_players)
 
     def rewarding_states(self) -> Array:
@@ -163,7 +167,7 @@ class GameInterface(abc.ABC):
         return False
 
     @property
-    def crowd(self) -> int:
+    def players_per_seat(self) -> int:
         """The number of real players that each player here stands for: 1, or a whole population."""
         return 1
 
@@ -230,9 +234,9 @@ class GameInterface(abc.ABC):
     @functools.cached_property
     def reachable(self) -> Array:
         """Boolean `[S]`: the states that some play reaches from the start distribution."""
-        return reached_from(self.adjacency(), self.initial > 0)
+        return reachable_from(self.adjacency(), self.initial > 0)
 
-    def spread_of(self, player: int, rewards: Array) -> float:
+    def range_of_rewards(self, player: int, rewards: Array) -> float:
         """Returns the range, `max - min`, of some of a player's rewards.
 
         With discount 1 it is the largest absolute reward instead. Each reward is the difference of
@@ -243,7 +247,7 @@ class GameInterface(abc.ABC):
         # Constant rewards that were computed, and not typed, differ by rounding.
         return float(spread) if spread > 1e-14 * abs(self.reward_origins[player]) else 0.0
 
-    def with_matrices(self) -> "GameInterface":
+    def with_explicit_transitions(self) -> "GameInterface":
         """Returns the same game with explicit transition matrices, however large those are."""
         return self
 
@@ -288,7 +292,9 @@ class Tables(GameInterface):
         first, *others = self.rewards
         return not np.ptp(self.discounts) and all(np.array_equal(own, first) for own in others)
 
-    def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
+    def rewards_with_occupancy(
+        self, profile: Profile, occupancy: Array
+    ) -> Iterator[tuple[Array, Array]]:
         probabilities = self.moves.probability_matrix(profile)
         weights = occupancy.repeat(np.diff(probabilities.indptr)) * probabilities.data
         is_all = len(weights) == self.moves.size
@@ -300,14 +306,16 @@ class Tables(GameInterface):
 
     def adjacency(self) -> sparse.csr_array:
         ones = np.ones(self.moves.size)
-        return sparse.csr_array(sum_segments(ones, self.moves.starts, abs(self.transitions)))
+        return sparse.csr_array(
+            weighted_segment_sums(ones, self.moves.starts, abs(self.transitions))
+        )
 
     def chain(self, profile: Profile) -> Matrix:
         return self.moves.probability_matrix(profile) @ self.transitions
 
-    def chain_of(self, probabilities: Array) -> Matrix:
+    def chain_from_move_probabilities(self, probabilities: Array) -> Matrix:
         """Returns the `[S, S]` state transitions, from the `[R]` probability of each move."""
-        return sum_segments(probabilities, self.moves.starts, self.transitions)
+        return weighted_segment_sums(probabilities, self.moves.starts, self.transitions)
 
     def faced_by(self, player: int, profile: Profile) -> FacedProblem:
         own, origin = slice(player, player + 1), self.reward_origins[player]

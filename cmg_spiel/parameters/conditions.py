@@ -12,8 +12,8 @@ import functools
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import newton
-from cmg_spiel.algorithms.homotopy.equations import Equations, Point
-from cmg_spiel.algorithms.homotopy.population_equations import equations_of
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations, Point
+from cmg_spiel.algorithms.homotopy.population_equations import build_logit_equations
 from cmg_spiel.algorithms.homotopy.refinement import RefinedSolver
 from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms
 from cmg_spiel.base.arrays import Array, Profile
@@ -47,7 +47,7 @@ class EquilibriumConditions:
     """
 
     instance: ModelInstance
-    equations: Equations
+    equations: LogitEquations
     point: Point
     penalties: Array
 
@@ -70,7 +70,7 @@ class EquilibriumConditions:
                     "The model's terms are others than at its first values. A parameter may change "
                     "only numbers, so give a term the weight 0 where it is to have no effect."
                 )
-        point = equations.at(self.point.coordinates if coordinates is None else coordinates)
+        point = equations.point_at(self.point.coordinates if coordinates is None else coordinates)
         point = self._solve_nonsmooth_unknowns(equations, point)
         return EquilibriumConditions(instance, equations, point, self.penalties)
 
@@ -78,7 +78,7 @@ class EquilibriumConditions:
         """Returns the conditions at the same coordinates, with the homotopy's temperature set to
         `e`.
         """
-        return self.with_point(self.equations.at(np.append(self.point.coordinates[:-1], e)))
+        return self.with_point(self.equations.point_at(np.append(self.point.coordinates[:-1], e)))
 
     def with_exact_values(self) -> "EquilibriumConditions":
         """Returns a copy with the state values and occupancy recomputed from its policies."""
@@ -98,7 +98,7 @@ class EquilibriumConditions:
         ]
         updated = coordinates[unplayed] + residuals[unplayed - equations.num_values]
         coordinates[unplayed] = np.minimum(updated, -_LEAST_LOSS)
-        return self.with_point(equations.at(coordinates)) if len(unplayed) else self
+        return self.with_point(equations.point_at(coordinates)) if len(unplayed) else self
 
     @functools.cached_property
     def solver(self) -> RefinedSolver:
@@ -167,7 +167,7 @@ class EquilibriumConditions:
             indices.append(player.mix.start + np.flatnonzero(totals[objective.groups] == 0))
         return np.concatenate(indices)
 
-    def _solve_nonsmooth_unknowns(self, equations: Equations, point: Point) -> Point:
+    def _solve_nonsmooth_unknowns(self, equations: LogitEquations, point: Point) -> Point:
         """Returns `point` after solving directly for the unknowns that are not smooth in a
         parameter.
 
@@ -191,7 +191,7 @@ class EquilibriumConditions:
             return point
         unknowns = point.unknowns.copy()
         unknowns[equations.num_values : equations.first_policy] += change
-        return equations.from_unknowns(unknowns)
+        return equations.point_from_unknowns(unknowns)
 
 
 def conditions_at_profile(
@@ -207,14 +207,18 @@ def conditions_at_profile(
         prices: Each player's prices of their limits, if known.
     """
     problem, game = instance.problem, instance.problem.interface
-    penalties = limits.weight_above(game, problem.objectives, prices) * problem.scales
+    penalties = (
+        limits.penalty_weight_above_prices(game, problem.objectives, prices) * problem.scales
+    )
     objectives = _penalized_objectives(instance, penalties)
     weights = [
         max(each.entropy, each.shocks.typical_curvature) if each else 0 for each in objectives
     ]
     scales = np.maximum(game.reward_ranges, weights)
-    prior = with_full_support(game, problem.seated(profile))
-    equations = equations_of(game, objectives, prior, scales, own_flows=separate_occupancies)
+    prior = with_full_support(game, problem.profile_by_seat(profile))
+    equations = build_logit_equations(
+        game, objectives, prior, scales, own_flows=separate_occupancies
+    )
     point = _with_multipliers_from_prices(
         equations, equations.prior_point(FINAL_TEMPERATURE), prices
     )
@@ -222,7 +226,7 @@ def conditions_at_profile(
 
 
 def _with_multipliers_from_prices(
-    equations: Equations, point: Point, prices: tuple[Array, ...]
+    equations: LogitEquations, point: Point, prices: tuple[Array, ...]
 ) -> Point:
     """Returns `point` with each binding limit's multiplier initialized from its known price."""
     if not (equations.terms and point.terms and any(map(len, prices))):
@@ -230,16 +234,18 @@ def _with_multipliers_from_prices(
     unknowns = point.unknowns.copy()
     for player, pieces in zip(equations.terms.players, point.terms.pieces, strict=True):
         log_mix, objective = unknowns[equations.num_values :][player.mix], player.objective
-        firsts = np.array([objective.first_piece(limit.group) for limit in objective.limits], int)
+        firsts = np.array(
+            [objective.first_piece_index(limit.group) for limit in objective.limits], int
+        )
         for entry, price in enumerate(prices[player.number]):
             # Of a limit's lower and upper side, the one that is nearer to binding has the price.
-            (sides,) = np.nonzero(objective.price_entries == entry)
+            (sides,) = np.nonzero(objective.price_index_by_constraint == entry)
             side = sides[pieces[firsts[sides]].argmax()]
             limit, first = objective.limits[side], firsts[side]
             multiplier = price * abs(limit.unit) / (limit.weight or 1)
             if UNSMOOTHED < multiplier < 1 - UNSMOOTHED:
                 log_mix[first : first + 2] = np.log([multiplier, 1 - multiplier])
-    point = equations.with_exact_values(equations.from_unknowns(unknowns))
+    point = equations.with_exact_values(equations.point_from_unknowns(unknowns))
     return equations.with_exact_values(newton.drop_inferior_actions(equations, point))
 
 
@@ -254,5 +260,5 @@ def _penalized_objectives(instance: ModelInstance, penalties: Array) -> list[Obj
         if has_terms and not (objective and objective.needs_occupancy):
             objective = objective or Objective.zero(problem.interface, player)
             objective = dataclasses.replace(objective, entropy=_NEGLIGIBLE_ENTROPY)
-        objectives.append(objective and objective.with_penalty(penalties[player]))
+        objectives.append(objective and objective.with_hard_limits_as_penalties(penalties[player]))
     return objectives

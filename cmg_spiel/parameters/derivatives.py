@@ -11,7 +11,7 @@ from cmg_spiel.model.chains.discounted import discounted_solver
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.differences import DifferenceQuotient
-from cmg_spiel.resolving import changed_settings
+from cmg_spiel.resolving import pairs_changed_by_resolving
 from cmg_spiel.solution import Solution
 
 
@@ -45,11 +45,11 @@ def implicit_derivative(
     if refine:
         change, exists = solver.change(quotient.residual)
     else:
-        change, exists = solver.rough_newton_step(quotient.residual), True
+        change, exists = solver.unrefined_newton_step(quotient.residual), True
     probabilities = np.zeros(len(change))
     probabilities[first:] = point.probabilities * change[first:]
     probabilities[first:] += quotient.point_derivative("probabilities")
-    in_chart = conditions.equations.chart_step(point, change, 0.0)
+    in_chart = conditions.equations.to_chart_step(point, change, 0.0)
     return EquilibriumDerivative(
         in_chart + quotient.point_derivative("coordinates"),
         change + quotient.point_derivative("unknowns")[:-1],
@@ -68,10 +68,10 @@ class SolutionExtrapolator:
 
     def __init__(self, conditions: EquilibriumConditions, solution: Solution) -> None:
         self._conditions, self._solution, equations = conditions, solution, conditions.equations
-        policy = equations.stacked(solution.profile)
+        policy = equations.stack_profile(solution.profile)
         self._probabilities = np.pad(conditions.point.probabilities, (equations.first_log, 0))
         self._probabilities[conditions.policy_indices] = policy
-        tables, _ = equations.game_at(policy, ())
+        tables, _ = equations.game_against_policy(policy, ())
         self._occupancy = np.array([own.sum(1) for own in solution.occupancy[: tables.num_players]])
         self._inflow = self._flow_equation_right_side(
             tables, policy[equations.stack.parts].prod(axis=0)
@@ -98,7 +98,7 @@ class SolutionExtrapolator:
         policy = probabilities[-stack.size :]
         profile, joint_policy = stack.split(policy), policy[stack.parts].prod(axis=0)
 
-        tables, objectives = end.equations.game_at(policy, problem.objectives)
+        tables, objectives = end.equations.game_against_policy(policy, problem.objectives)
         residuals = self._flow_equation_right_side(tables, joint_policy) - self._inflow
         _, firsts, kinds = np.unique(tables.discounts, return_index=True, return_inverse=True)
         steps = np.array([self._flow_solvers[i](residuals[i]) for i in firsts])
@@ -111,10 +111,14 @@ class SolutionExtrapolator:
             utilities += problem.interface.reward_origins
         for i, (objective, own) in enumerate(zip(objectives, stack.places, strict=True)):
             if objective and objective.shocks:
-                utilities[i] += by_state[i] @ objective.shocks.means(tables.choices[i], policy[own])
+                utilities[i] += by_state[i] @ objective.shocks.expected_payoff_by_state(
+                    tables.choices[i], policy[own]
+                )
             if objective and objective.needs_occupancy:
                 # The hard limits hold, so they cost nothing.
-                utilities[i] += objective.with_penalty(0).value(by_choice[own], by_move[i], profile)
+                utilities[i] += objective.with_hard_limits_as_penalties(0).value(
+                    by_choice[own], by_move[i], profile
+                )
 
         prices = list(self._solution.prices[: tables.num_players])
         for player in end.term_equations_by_player:
@@ -124,7 +128,7 @@ class SolutionExtrapolator:
             self._solution,
             game=problem.game,
             utility=end.instance.utility,
-            _resolved=changed_settings((end.instance.utility, problem.utility)),
+            _resolved=pairs_changed_by_resolving((end.instance.utility, problem.utility)),
             profile=problem.expand_to_all_players(profile),
             occupancy=problem.expand_to_all_players(stack.split(by_choice)),
             utilities=np.array(problem.expand_to_all_players(utilities.tolist())),

@@ -11,7 +11,7 @@ from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.exact import DefaultSolver, Homotopy, probability_changes
 from cmg_spiel.algorithms.history import Record
 from cmg_spiel.algorithms.homotopy import newton
-from cmg_spiel.algorithms.homotopy.responses import hints_at
+from cmg_spiel.algorithms.homotopy.responses import hints_at_point
 from cmg_spiel.algorithms.homotopy.stages import damped_newton_points
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.algorithms.solver import Solver
@@ -28,9 +28,9 @@ from cmg_spiel.parameters.conditions import (
 )
 from cmg_spiel.parameters.model import TOLERANCE, Model, ModelInstance
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import solution_of
+from cmg_spiel.solving import solution_from_outcome
 from cmg_spiel.spiel.policies.conversion import to_profile
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import any_needs_occupancy
 
 _SAME_BRANCH = 0.1
 """The most by which a correction may move a probability and still count as on the same branch."""
@@ -103,10 +103,12 @@ def run_solver(
     If Ctrl-C or the time limit stopped the solver, that exception is raised again.
     """
     problem = instance.problem
-    outcome = driver.run(problem, solver or DefaultSolver(), progress)
+    outcome = driver.run_solver(problem, solver or DefaultSolver(), progress)
     if outcome.stop:
         raise outcome.stop
-    solution = solution_of(problem.game, instance.utility, problem.utility, outcome, TOLERANCE)
+    solution = solution_from_outcome(
+        problem.game, instance.utility, problem.utility, outcome, TOLERANCE
+    )
     return Equilibrium(solution, None, outcome.remarks)
 
 
@@ -143,7 +145,10 @@ def is_near_profile(
 
     Each probability is compared, but only in the states that play visits.
     """
-    if np.abs(conditions.equations.stacked(profile) - conditions.point.policy).max() <= radius:
+    if (
+        np.abs(conditions.equations.stack_profile(profile) - conditions.point.policy).max()
+        <= radius
+    ):
         return True
     occupancy = occupancies(interface_of(conditions.instance.problem.game), conditions.profile)
     changes = probability_changes(profile, conditions.profile, occupancy)
@@ -161,14 +166,14 @@ def newton_solve(
     """
     equations, point = guess.equations, guess.point
     size = equations.largest_residuals(point)[1]
-    while nearby and not newton.is_solution(equations, point):
-        moved = equations.at(point.coordinates + nearby.solver.damped.newton_step(point))
+    while nearby and not newton.solves_equations(equations, point):
+        moved = equations.point_at(point.coordinates + nearby.solver.damped.newton_step(point))
         previous, size = size, equations.largest_residuals(moved)[1]
         if not size < _CHORD_CONTRACTION * previous:
             break
         point = moved
     point = [point, *collections.deque(newton.newton_steps(equations, point), maxlen=1)][-1]
-    return guess.with_point(point) if newton.is_solution(equations, point) else None
+    return guess.with_point(point) if newton.solves_equations(equations, point) else None
 
 
 def continuation_step(
@@ -212,21 +217,21 @@ class _FixedProfileSolver(Solver):
     profile: Profile
     estimates: SolverEstimates
 
-    def _target(self, problem: Problem) -> Target:
+    def _equilibrium_concept(self, problem: Problem) -> Target:
         return Target(prior=self.profile, every_start=True)
 
     def _run(self, problem: Problem, monitor: Monitor) -> str:
-        monitor.submit(Record(0, 0.0, profile=self.profile), self.estimates)
+        monitor.evaluate_and_record(Record(0, 0.0, profile=self.profile), self.estimates)
         return ""
 
 
 def certified_solution(conditions: EquilibriumConditions) -> Solution:
     """Runs the exact evaluator on the profile of `conditions`, and returns it as a `Solution`."""
     problem, estimates = conditions.instance.problem, SolverEstimates()
-    if need_occupancy(problem.objectives):
+    if any_needs_occupancy(problem.objectives):
         estimates = SolverEstimates(
-            None, hints_at(conditions.equations, conditions.point), TOLERANCE / 100
+            None, hints_at_point(conditions.equations, conditions.point), TOLERANCE / 100
         )
-    solver = _FixedProfileSolver(problem.seated(conditions.profile), estimates)
+    solver = _FixedProfileSolver(problem.profile_by_seat(conditions.profile), estimates)
     solution = run_solver(conditions.instance, solver).solution
     return dataclasses.replace(solution, solver=Homotopy(conditions.profile, polish=True))

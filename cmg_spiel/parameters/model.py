@@ -14,15 +14,15 @@ from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.model.building import calls
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.resolving import resolved
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.utilities.term import Utility, parts_of, per_player
-from cmg_spiel.utilities.within_states import acts_within_states
+from cmg_spiel.utilities.term import Utility, summands_of, terms_by_player
+from cmg_spiel.utilities.within_states import is_shock_or_effort
 
 ModelFunction: TypeAlias = "Callable[..., GameLike | tuple[GameLike, Utility]]"
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
@@ -58,7 +58,7 @@ def make_instance(
             "With discount 1 this game can go on for ever, so its equilibrium need not move "
             "smoothly with a parameter. Use a discount below 1, or give the game a time limit."
         )
-    problem = problem_of(game, resolved(utility, game), TOLERANCE, symmetric=symmetric)
+    problem = build_problem(game, resolve_utility(utility, game), TOLERANCE, symmetric=symmetric)
     if problem.is_population and len(problem.objectives) > 1:
         raise InputError(
             "The parameter tools take a population only with equal terms and one policy for all. "
@@ -108,7 +108,7 @@ class Model:
         check_signature("model", function, [*self.names, *self.fixed], 0, advice if market else "")
         values = np.array([checks.number(f"{label}[{n!r}]", parameters[n]) for n in self.names])
         self.lower, self.upper = _read_bounds(bounds, self.names, values)
-        self._market, self.symmetric = market, checks.switch("symmetric", symmetric)
+        self._market, self.symmetric = market, checks.optional_bool("symmetric", symmetric)
         self.layout: MarkovGame | None = None
         self.initial = self._latest = self._build_instance(values, layouts)
         if not market:
@@ -141,7 +141,7 @@ class Model:
             clock.current().check()
             # Frees the last game before the next is built, since both may be large.
             self._latest = self.initial
-            with calls.skip_repeat_checks():
+            with calls.skip_determinism_checks():
                 self._latest = self._build_instance(values)
         return self._latest
 
@@ -206,8 +206,8 @@ class Model:
 
 def has_occupancy_terms(problem: Problem) -> list[bool]:
     """Returns for each player whether one of their terms reads the occupancy, even at weight 0."""
-    terms = per_player(problem.utility, problem.game.num_players)[: len(problem.objectives)]
-    return [not all(map(acts_within_states, parts_of(term))) for term in terms]
+    terms = terms_by_player(problem.utility, problem.game.num_players)[: len(problem.objectives)]
+    return [not all(map(is_shock_or_effort, summands_of(term))) for term in terms]
 
 
 def format_parameters(parameters: Mapping[str, float]) -> str:

@@ -20,7 +20,7 @@ from cmg_spiel.parameters.regularity import (
 )
 from cmg_spiel.parameters.reporting import NO_EFFECT, issue_result_warnings, join_names
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import with_caveat
+from cmg_spiel.solving import with_approximation_caveat
 
 _NOISE = 1e-8
 """A derivative below this size is taken for rounding error."""
@@ -120,4 +120,6 @@ def sensitivity(
                 idle.append(name)
     caveats = [NO_EFFECT.format(join_names(idle))] if idle else []
     issue_result_warnings(True, "", [*equilibrium.remarks, *caveats])
-    return Sensitivity(with_caveat(equilibrium.solution), profile, occupancy, utilities)
+    return Sensitivity(
+        with_approximation_caveat(equilibrium.solution), profile, occupancy, utilities
+    )

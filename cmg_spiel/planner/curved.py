@@ -48,7 +48,7 @@ def weighted_terms_function(
         return jnp.zeros(shape).ravel().at[cells].add(values).reshape(shape) + FLOOR
 
     def to_joint(occupancy: Any) -> Any:
-        return scatter(tables.moves.shape, tables.moves.padded_rows(), occupancy)
+        return scatter(tables.moves.shape, tables.moves.indices_in_dense_table(), occupancy)
 
     def welfare(occupancy: Any) -> Any:
         total, players = (

@@ -15,11 +15,11 @@ from cmg_spiel import fidelity
 from cmg_spiel.algorithms import driver
 from cmg_spiel.algorithms.exact import DefaultSolver
 from cmg_spiel.base import checks, clock
-from cmg_spiel.base.arrays import Array, Profile, frozen
+from cmg_spiel.base.arrays import Array, Profile, make_read_only
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.evaluation.decision_problem import SolvableMDP
 from cmg_spiel.evaluation.exploitability import utilities_of
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.evaluation.verdict import played_reward_ranges
@@ -30,13 +30,13 @@ from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.planner.plans import CrowdChoices, JointActionChoices, PlannerChoices
 from cmg_spiel.planner.welfare import Welfare
-from cmg_spiel.resolving import resolved
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.spiel.tabularizer.source import approximation_of
-from cmg_spiel.utilities.equality import are_equal
-from cmg_spiel.utilities.term import Utility, objectives_of, per_player
+from cmg_spiel.utilities.equality import all_terms_equal
+from cmg_spiel.utilities.term import Utility, objectives_of, terms_by_player
 
 _TIE_BREAK = 1e-5
 """The size of the noise in the rewards that picks one of many optima, as a share of the stake."""
@@ -68,7 +68,7 @@ class Optimum:
     message: str
     _planner: PlannerChoices
     _problem: Problem
-    _outcome: driver.Outcome
+    _outcome: driver.RunOutcome
 
     @functools.cached_property
     def joint(self) -> Any:
@@ -89,7 +89,7 @@ class Optimum:
     def values(self) -> Array:
         """Each state's `[S]` value under the plan: the discounted total of weighted rewards."""
         tables, plan = self._problem.tables, self._planner.choices.pack(self._outcome.profile[0])
-        return frozen(DecisionProblem(tables, plan).values(plan, tables.rewards[0]))
+        return make_read_only(SolvableMDP(tables, plan).values(plan, tables.rewards[0]))
 
     def __str__(self) -> str:
         game, occupancy = self.game, self._outcome.evaluation.occupancy[0].sum(axis=1)
@@ -102,14 +102,17 @@ class Optimum:
                 for k in likeliest
                 if plan[k] > _VISIBLE
             )
-            name = printout.cell_name(names_of(game).states[state])
+            name = printout.shorten_name_for_cell(names_of(game).states[state])
             rows.append([name, f"{occupancy[state]:.4f}", "  ".join(shown)])
         states = printout.format_table(rows)
         if len(occupancy) > _SHOWN_STATES:
             states += f"\nThe {_SHOWN_STATES} most visited of {len(occupancy):,} states."
         profile = self.profile or (np.zeros(0),) * game.num_players
         seats = printout.player_labels_to_print(game, profile, self.utilities)
-        unit, utilities = printout.time_unit(game), printout.zero_small_values(game, self.utilities)
+        unit, utilities = (
+            printout.utility_unit_text(game),
+            printout.zero_small_values(game, self.utilities),
+        )
         players = [[label, f"{utilities[i]:.6g}"] for i, label in seats.items()]
         return (
             f"{printout.describe_size(game)}\n\n{states}\n\n"
@@ -149,10 +152,10 @@ def optimum(
     Warns:
         ConvergenceWarning: The result is above the tolerance, or breaks a hard limit.
     """
-    seconds = clock.seconds_of(time_limit)
+    seconds = clock.time_limit_in_seconds(time_limit)
     tolerance, game = checks.number("tolerance", tolerance, above=0), as_markov_game(game, progress)
     result = solve_planner_problem(
-        game, resolved(utility, game), weights, tolerance, progress, seconds
+        game, resolve_utility(utility, game), weights, tolerance, progress, seconds
     )
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
@@ -184,12 +187,14 @@ def solve_planner_problem(
         # A player without weight counts for nothing, even with an endless loss.
         return float(weights[weights > 0] @ utilities[weights > 0])
 
-    def matching_profile(plan: driver.Outcome, min_welfare: float) -> tuple[Profile, Array] | None:
+    def matching_profile(
+        plan: driver.RunOutcome, min_welfare: float
+    ) -> tuple[Profile, Array] | None:
         """Returns independent policies that reproduce a plan, with their utilities; or None.
 
         They must keep the hard limits, and have a welfare of at least `min_welfare`.
         """
-        unpenalized = [each and each.with_penalty(0) for each in each_objective]
+        unpenalized = [each and each.with_hard_limits_as_penalties(0) for each in each_objective]
         for profile in planner.candidate_profiles(planner.choices.pack(plan.profile[0])):
             utilities = utilities_of(tables, unpenalized, profile)
             if weighted_sum(utilities) >= min_welfare and not limits.all_violations(
@@ -199,7 +204,7 @@ def solve_planner_problem(
         return None
 
     with clock.with_time_limit(seconds):
-        outcome = shown = driver.run(problem, DefaultSolver(), progress)
+        outcome = shown = driver.run_solver(problem, DefaultSolver(), progress)
         plan = planner.choices.pack(outcome.profile[0])
         occupancy = planner.choices.pack(outcome.evaluation.occupancy[0])
         utilities = welfare.utilities(occupancy).repeat(players // seats)
@@ -213,7 +218,7 @@ def solve_planner_problem(
             match = matching_profile(outcome, -np.inf if is_pure else min_welfare)
             with contextlib.suppress(clock.OutOfTime):
                 if not (match or outcome.stop):
-                    other = driver.run(
+                    other = driver.run_solver(
                         _with_ties_broken(problem, planner, welfare_scale), DefaultSolver(), False
                     )
                     shown = other if (match := matching_profile(other, min_welfare)) else outcome
@@ -227,7 +232,7 @@ def solve_planner_problem(
     )
 
 
-def _welfare_scale(problem: Problem, outcome: driver.Outcome, welfare: float) -> float:
+def _welfare_scale(problem: Problem, outcome: driver.RunOutcome, welfare: float) -> float:
     """Returns the scale against which small differences in welfare are measured.
 
     It is the reward range, reduced if that is inflated by a huge penalty that the plan never pays.
@@ -257,7 +262,7 @@ def _with_ties_broken(problem: Problem, planner: PlannerChoices, welfare_scale: 
 def _validated_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
     """Returns the `[n]` welfare weights, or raises InputError if they are not valid."""
     players = game.num_players
-    given = labelled.by_player("weights", given, names_of(game))
+    given = labelled.read_list_by_player("weights", given, names_of(game))
     weights = np.ones(players) if given is None else checks.float_array("weights", given)
     if weights.shape != (players,) or not (
         np.all((weights >= 0) & (weights < np.inf)) and weights.any()
@@ -267,7 +272,7 @@ def _validated_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
             f"all 0, and not {given!r:.200}."
         )
     if isinstance(game, PopulationGame) and (
-        np.ptp(weights) or not are_equal(per_player(terms, players))
+        np.ptp(weights) or not all_terms_equal(terms_by_player(terms, players))
     ):
         raise InputError(
             "optimum takes a population only with equal weights and terms. Use its "
@@ -276,7 +281,7 @@ def _validated_weights(given: Any, game: MarkovGame, terms: Utility) -> Array:
     return weights
 
 
-def _optimum_message(game: MarkovGame, outcome: driver.Outcome, has_profile: bool) -> str:
+def _optimum_message(game: MarkovGame, outcome: driver.RunOutcome, has_profile: bool) -> str:
     """Returns the message of an `Optimum`: the evaluator's, reworded for a single planner."""
     text = outcome.finding.replace(
         "the largest gain from deviating", "the most that another plan gains"

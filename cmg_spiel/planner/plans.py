@@ -11,9 +11,9 @@ from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.moves import Choices, Moves
-from cmg_spiel.model.populations.game import PopulationGame, population_of
-from cmg_spiel.model.populations.multisets import Counts
-from cmg_spiel.model.populations.views import Places
+from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
+from cmg_spiel.model.populations.multisets import FrozenCounter
+from cmg_spiel.model.populations.views import SituationIndices
 
 
 class PlannerChoices(abc.ABC):
@@ -84,7 +84,7 @@ class JointActionChoices(PlannerChoices):
             tables.transitions,
             tables.rewards,
         )
-        self.choices = Choices.counted(tables.moves.counts)
+        self.choices = Choices.from_counts(tables.moves.counts)
 
     def candidate_profiles(self, policy: Array) -> list[Profile]:
         # Only the moves in use are decoded, since a pure plan has few.
@@ -99,7 +99,7 @@ class JointActionChoices(PlannerChoices):
         return [tuple(marginals[::-1])]
 
     def joint_policy_table(self, policy: Array) -> Array:
-        rows, table = self._moves.padded_rows(), np.zeros(self._moves.shape)
+        rows, table = self._moves.indices_in_dense_table(), np.zeros(self._moves.shape)
         table.put(rows, policy)
         return table
 
@@ -115,23 +115,29 @@ class CrowdChoices(PlannerChoices):
     """
 
     def __init__(self, game: PopulationGame) -> None:
-        tables = population_of(game)
+        tables = population_tables_of(game)
         if tables.has_own_states:
             raise InputError(
                 "optimum takes no population with own states. Use its to_markov_game()."
             )
-        rules, views, places = tables.rules, tables.rules.views, tables.moves.rows.places()
+        rules, views, places = (
+            tables.rules,
+            tables.rules.views,
+            tables.moves.rows.situation_indices(),
+        )
         self._moves, self._own, self._actions = tables.moves, tables.choices[0], rules.words.actions
-        self._num_players, count = game.num_players, views.size_of("crowd")
+        self._num_players, count = game.num_players, views.num_argument_values("crowd")
         keys, choice_of = np.unique(places.views * count + places.crowds, return_inverse=True)
         worlds, crowds = np.divmod(keys, count)
-        self.choices = Choices.counted(np.bincount(worlds))
+        self.choices = Choices.from_counts(np.bincount(worlds))
         self._counts = views.crowds.counts_of(crowds, views.players)
         shares = (
             self._counts[choice_of, views.symbols[places.views, places.actions]] / views.players
         )
         self._move_probabilities = sparse.csr_array((shares, (choice_of, np.arange(len(shares)))))
-        self.transitions = rules.lotteries(rules.world_move, Places(worlds, 0, crowds))
+        self.transitions = rules.next_state_distributions(
+            rules.world_move, SituationIndices(worlds, 0, crowds)
+        )
         self.rewards = self.to_planner_rows(0, tables.rewards)[None]
 
     def _move_rows_to_planner_rows(self, table: Any) -> Any:
@@ -153,8 +159,8 @@ class CrowdChoices(PlannerChoices):
         symmetric = own.spread(own.normalized(in_order.sum(axis=0)))
         return [tuple(map(own.spread, in_order)), (symmetric,) * players]
 
-    def joint_policy_table(self, policy: Array) -> list[dict[Counts, float]]:
-        by_world: list[dict[Counts, float]] = [{} for _ in self.choices.counts]
+    def joint_policy_table(self, policy: Array) -> list[dict[FrozenCounter, float]]:
+        by_world: list[dict[FrozenCounter, float]] = [{} for _ in self.choices.counts]
         for choice in np.flatnonzero(policy):
             by_world[self.choices.states[choice]][self._action_counts(choice)] = float(
                 policy[choice]
@@ -166,7 +172,7 @@ class CrowdChoices(PlannerChoices):
             f"{count} x {action}" for action, count in self._action_counts(choice).items()
         )
 
-    def _action_counts(self, choice: Any) -> Counts:
+    def _action_counts(self, choice: Any) -> FrozenCounter:
         actions = itertools.compress(self._actions, self._own.legal[self.choices.states[choice]])
         pairs = zip(actions, self._counts[choice].tolist(), strict=False)
-        return Counts((action, count) for action, count in pairs if count)
+        return FrozenCounter((action, count) for action, count in pairs if count)

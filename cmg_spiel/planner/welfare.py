@@ -11,7 +11,7 @@ from cmg_spiel.base.arrays import Array, Sparse, scale_columns
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import finite_part
-from cmg_spiel.model.game import MarkovGame, game_of, interface_of, names_of
+from cmg_spiel.model.game import MarkovGame, game_from_tables, interface_of, names_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.tables import Tables
@@ -74,7 +74,9 @@ class Welfare:
             total = dataclasses.replace(total, functions=(self._traced_entropy_and_custom_terms(),))
         actions = tuple(map(str, range(self._planner.choices.width)))
         names = Names(names_of(self._game).states, (actions,), ("the planner",))
-        return Problem(game_of(self._tables, names), (total or None,), tolerance, symmetric=False)
+        return Problem(
+            game_from_tables(self._tables, names), (total or None,), tolerance, symmetric=False
+        )
 
     def utilities(self, occupancy: Array) -> Array:
         """Returns each seat's utility at a `[P]` occupancy, with no penalty for hard limits."""
@@ -85,7 +87,7 @@ class Welfare:
         )
         utilities = np.where(rewards[:, is_endless].any(axis=1), -np.inf, rewards @ occupancy)
         for seat, part in self._lifted.items():
-            utilities[seat] += part.with_penalty(0).value(occupancy)
+            utilities[seat] += part.with_hard_limits_as_penalties(0).value(occupancy)
         for own in self._curved:
             from cmg_spiel.planner import curved
 
@@ -107,8 +109,8 @@ class Welfare:
         JAX.
         """
         from cmg_spiel.planner import curved
-        from cmg_spiel.utilities.custom.tracing import traced
-        from cmg_spiel.utilities.custom.validation import validate
+        from cmg_spiel.utilities.custom.tracing import trace_and_hash
+        from cmg_spiel.utilities.custom.validation import validate_custom_function
 
         total = curved.weighted_terms_function(
             self._game, self._planner, self._curved, self._weights
@@ -119,9 +121,9 @@ class Welfare:
             return total(occupancies.own.ravel()[cells])
 
         if not any(own.functions for own in self._curved):
-            return traced(function, 0, self._tables.uniform_profile())
+            return trace_and_hash(function, 0, self._tables.uniform_profile())
         try:
-            return validate(function, 0, self._tables)
+            return validate_custom_function(function, 0, self._tables)
         except InputError as error:
             if "is not concave" not in str(error):
                 raise
@@ -139,7 +141,7 @@ def _without_repeated_limits(own: Objective, known: list[tuple[float, Sparse]]) 
     """
     repeats = []
     for group in own.hard_groups:
-        offset, column = own.offsets[first := own.first_piece(group)], own.pieces[:, [first]]
+        offset, column = own.offsets[first := own.first_piece_index(group)], own.pieces[:, [first]]
         if any(offset == other and not (column != same).nnz for other, same in known):
             repeats.append(group)
         else:

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmg_spiel.algorithms.history import Record
-from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.homotopy.responses import best_response_hints
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.exploitability import measure
+from cmg_spiel.evaluation.exploitability import evaluate_profile
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.learning import Tracker
 from cmg_spiel.model.game import interface_of
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath
 from cmg_spiel.solution import Solution
-from cmg_spiel.utilities.term import objectives_of, parts_of, per_player
+from cmg_spiel.utilities.term import objectives_of, summands_of, terms_by_player
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -173,8 +173,8 @@ def has_convergence_curve(solution: Solution) -> bool:
 
 def _has_unsaved_term(solution: Solution) -> bool:
     """Returns whether a solution was loaded from a file that could not keep one of its terms."""
-    entries = per_player(solution.utility, solution.game.num_players)
-    return any(isinstance(term, UnsavedTerm) for entry in entries for term in parts_of(entry))
+    entries = terms_by_player(solution.utility, solution.game.num_players)
+    return any(isinstance(term, UnsavedTerm) for entry in entries for term in summands_of(entry))
 
 
 def _has_exploitability(record: Record) -> bool:
@@ -195,10 +195,12 @@ def _evaluate_stored_profiles(run: Run) -> list[tuple[int, float]]:
         return []
     tables = interface_of(run.game)
     # Many of these profiles break a hard limit, and would have no finite gain.
-    objectives = limits.penalized(tables, objectives_of(run.game, run._terms), limits.WEIGHTS[0])
+    objectives = limits.penalize_hard_limits(
+        tables, objectives_of(run.game, run._terms), limits.WEIGHTS[0]
+    )
     count = _SAMPLES if tables.num_states <= _LARGE_STATES else _FEW_SAMPLES
     return [
-        (step, measure(tables, objectives, profile, response_hints).exploitability)
+        (step, evaluate_profile(tables, objectives, profile, best_response_hints).exploitability)
         for step, profile in (
             kept[index] for index in style.evenly_spaced_indices(len(kept), count)
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.printout import time_unit
+from cmg_spiel.formats.printout import utility_unit_text
 from cmg_spiel.plots import heat_maps, style
 from cmg_spiel.plots.files import PlotPath
 from cmg_spiel.solution import Solution
@@ -75,7 +75,7 @@ def _checked_solutions(solutions: Iterable[Solution]) -> list[Solution]:
 def _draw_utilities(axes: "Axes", solutions: list[Solution]) -> None:
     """Draws a row for each solution, with a marker at each player's utility or return."""
     game = solutions[0].game
-    returns = [fidelity.returns_of(each.game, each.profile) for each in solutions]
+    returns = [fidelity.episode_returns_or_none(each.game, each.profile) for each in solutions]
     ends = all(each is not None for each in returns)
     utilities = np.array(returns if ends else [each.utilities for each in solutions])
     # Players with equal utilities would hide each other on one line.
@@ -90,5 +90,5 @@ def _draw_utilities(axes: "Axes", solutions: list[Solution]) -> None:
             markersize=6.5,
             label=style.legend_label(name),
         )
-    axes.set(xlabel="return" if ends else f"utility {time_unit(game)}", ylabel="rank")
+    axes.set(xlabel="return" if ends else f"utility {utility_unit_text(game)}", ylabel="rank")
     style.apply_axes_style(axes)

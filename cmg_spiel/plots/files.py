@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from cmg_spiel.errors import InputError, import_extra
-from cmg_spiel.formats.atomic import PathLike, as_path, atomic_path, check_writable
+from cmg_spiel.formats.atomic import PathLike, as_path, atomic_write_path, check_writable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,5 +30,5 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
     from matplotlib import rc_context
 
     # Some journals refuse Matplotlib's default, the fonts of type 3.
-    with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}), atomic_path(path) as temporary:
+    with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}), atomic_write_path(path) as temporary:
         figure.savefig(temporary, dpi=_DOTS_PER_INCH)

@@ -11,15 +11,15 @@ import numpy as np
 from cmg_spiel.base.arrays import Array, Profile, to_dense
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.bracket import utility_of
-from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.evaluation.bracket import policy_utility
+from cmg_spiel.evaluation.decision_problem import SolvableMDP
 from cmg_spiel.model.chains.occupancy import state_occupancy
 from cmg_spiel.model.game import MarkovGame, names_of, tables_of
 from cmg_spiel.model.naming.labels import player_labels
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.plots import style
 from cmg_spiel.plots.files import PlotPath
-from cmg_spiel.resolving import resolved
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.spiel.strings import GameLike
@@ -72,7 +72,7 @@ def plot_occupancy_space(
         path: Where to save the picture.
     """
     game = as_markov_game(game)
-    index = player_labels(names_of(game)).place(player)
+    index = player_labels(names_of(game)).index_of(player)
     if game.legal[index].shape != (2, 2) or not game.legal[index].all():
         raise InputError(
             "This picture needs two states, with two legal actions in each, but the game has "
@@ -128,10 +128,10 @@ def _occupancy_and_utility_function(
     faced = tables.faced_by(player, profile)
     alone = faced.tables
     transitions = to_dense(alone.transitions).reshape(2, 2, 2)
-    objectives = objectives_of(game, resolved(utility, game))
-    objective = limits.penalized(tables, objectives, limits.WEIGHTS[0])[player]
-    terms = objective and objective.against(profile, faced)
-    problem = DecisionProblem(alone, np.ones(4), shocks=terms.shocks if terms else Shocks())
+    objectives = objectives_of(game, resolve_utility(utility, game))
+    objective = limits.penalize_hard_limits(tables, objectives, limits.WEIGHTS[0])[player]
+    terms = objective and objective.with_opponents_fixed(profile, faced)
+    problem = SolvableMDP(alone, np.ones(4), shocks=terms.shocks if terms else Shocks())
 
     def occupancy_and_utility(first_action: Array) -> Array:
         own = np.stack([first_action, 1 - first_action], axis=1)
@@ -139,7 +139,7 @@ def _occupancy_and_utility_function(
         occupancy = (
             state_occupancy(chain, alone.continuation[0], alone.sources[0])[:, None] * own
         ).ravel()
-        return np.append(occupancy, utility_of(problem, terms, own.ravel(), occupancy))
+        return np.append(occupancy, policy_utility(problem, terms, own.ravel(), occupancy))
 
     return occupancy_and_utility
 

@@ -7,7 +7,7 @@ import numpy as np
 from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.formats.printout import player_labels_to_print
-from cmg_spiel.model.chains.occupancy import cap_infinite
+from cmg_spiel.model.chains.occupancy import replace_infinite_occupancy
 from cmg_spiel.plots import boards, heat_maps, style, surfaces
 from cmg_spiel.plots.convergence import draw_convergence, has_convergence_curve
 from cmg_spiel.plots.files import PlotPath
@@ -62,7 +62,7 @@ def _draw_policy_and_occupancy(part: Any, solution: Solution) -> tuple[float, fl
     Returns:
         The width and height in inches that they need, and a line on the states that are left out.
     """
-    game, occupancy = solution.game, tuple(map(cap_infinite, solution.occupancy))
+    game, occupancy = solution.game, tuple(map(replace_infinite_occupancy, solution.occupancy))
     players = player_labels_to_print(game, solution.profile, solution.utilities)
     deciding = np.array([decision_states(solution, player) for player in players])
     visits = np.mean([table.sum(axis=1) for table in occupancy], axis=0)

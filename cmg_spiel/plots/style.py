@@ -12,7 +12,7 @@ from cmg_spiel import fidelity
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError, import_extra
 from cmg_spiel.formats import printout
-from cmg_spiel.model.chains.occupancy import cap_infinite
+from cmg_spiel.model.chains.occupancy import replace_infinite_occupancy
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.plots.files import PlotPath, save_figure
 from cmg_spiel.solution import Solution
@@ -123,7 +123,7 @@ def solution_title(solution: Solution) -> str:
         return shown + ", …" * (len(values) > 6)
 
     figures = [f"utilities {format_values(solution.utilities)}"]
-    if (returns := fidelity.returns_of(game, solution.profile)) is not None:
+    if (returns := fidelity.episode_returns_or_none(game, solution.profile)) is not None:
         differ = format_values(returns) != format_values(solution.utilities)
         figures = [f"returns {format_values(returns)}", *figures * differ]
     temperature = getattr(solution.solver, "temperature", 0)
@@ -142,7 +142,7 @@ def evenly_spaced_indices(length: int, count: int) -> Array:
 
 def state_occupancy(solution: Solution) -> Array:
     """Returns the first player's occupancy `[S]`, with any infinite entry made large but finite."""
-    return cap_infinite(solution.occupancy[0]).sum(axis=1)
+    return replace_infinite_occupancy(solution.occupancy[0]).sum(axis=1)
 
 
 def annotate_cells(

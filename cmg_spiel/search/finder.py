@@ -16,7 +16,7 @@ from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.resolving import resolved
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.search.enumeration import extreme_equilibria
 from cmg_spiel.search.ranking import (
     COMPLETE,
@@ -27,7 +27,7 @@ from cmg_spiel.search.ranking import (
 )
 from cmg_spiel.search.starts import Start, draw_starts
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import with_caveat
+from cmg_spiel.solving import with_approximation_caveat
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
@@ -83,12 +83,12 @@ def find_equilibria(
             "With a temperature, each start's prior would make another game. Search with the term "
             "Logit, which is the same for all."
         )
-    seconds, executor = clock.seconds_of(time_limit), as_executor(executor)
+    seconds, executor = clock.time_limit_in_seconds(time_limit), as_executor(executor)
     game = as_markov_game(game, progress)
     tables = tables_of(game, "find_equilibria")
-    end = clock.Deadline(seconds).time_of_day
+    end = clock.Deadline(seconds).unix_time
     # A bad utility is one error now, and not a failure of every start.
-    objectives = objectives_of(game, terms := resolved(utility, game))
+    objectives = objectives_of(game, terms := resolve_utility(utility, game))
     vertices, are_all = (not any(objectives) and extreme_equilibria(tables)) or ([], False)
     solvers: Iterable[Start] = draw_starts(Problem(game, objectives, tolerance), starts, seed)
     if vertices:
@@ -99,7 +99,7 @@ def find_equilibria(
     job = SolveJob(game, utility, {"utility": terms, "tolerance": tolerance, "symmetric": False})
     with progress_bar(starts, "starts", progress) as bar:
         search = _EquilibriumCollector(job, bar, are_distinct=bool(vertices))
-        with contextlib.suppress(KeyboardInterrupt), clock.until(end) as deadline:
+        with contextlib.suppress(KeyboardInterrupt), clock.with_deadline_at(end) as deadline:
             run_work_items(search.work_items(solvers), executor)
     search.process_buffered_results()
     if failures := search.failures:
@@ -203,7 +203,7 @@ class _EquilibriumCollector:
                 same_policies_in_visited_states(solution, other) for other in self.equilibria
             )
             if solution.converged and (self._are_distinct or not any(repeats)):
-                self.equilibria.append(with_caveat(solution))
+                self.equilibria.append(with_approximation_caveat(solution))
 
 
 def _solve_with_each_solver(

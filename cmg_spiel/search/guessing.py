@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import clock
-from cmg_spiel.base.arrays import Array, Profile, row_products
+from cmg_spiel.base.arrays import Array, Profile, rowwise_kron
 from cmg_spiel.model.tables import Tables
 
 _STEPS = 60
@@ -65,7 +65,7 @@ class EquilibriumGuesser:
         )
         self._sum_by_cell = sparse.eye_array(self._legal.size, format="csr")[self._cells.ravel()].T
         in_state = sparse.eye_array(size, format="csr")[states]
-        self._sum_by_state, self._to_chain = in_state.T, row_products(in_state, self._transitions).T
+        self._sum_by_state, self._to_chain = in_state.T, rowwise_kron(in_state, self._transitions).T
 
     def guesses(self, runs: int, count: int) -> list[Profile]:
         """Descends from `runs` random profiles, and returns at most `count` results, the best

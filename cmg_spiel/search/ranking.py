@@ -6,9 +6,14 @@ import numpy as np
 
 from cmg_spiel import fidelity
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.printout import cell_name, format_table, time_unit, zero_small_values
-from cmg_spiel.model.chains.endings import final_states
-from cmg_spiel.model.chains.occupancy import cap_infinite
+from cmg_spiel.formats.printout import (
+    format_table,
+    shorten_name_for_cell,
+    utility_unit_text,
+    zero_small_values,
+)
+from cmg_spiel.model.chains.endings import terminal_states
+from cmg_spiel.model.chains.occupancy import replace_infinite_occupancy
 from cmg_spiel.model.game import fingerprint, tables_of
 from cmg_spiel.planner.optimizing import solve_planner_problem
 from cmg_spiel.solution import Solution
@@ -50,10 +55,10 @@ class Equilibria(list[Solution]):
 
 def same_policies_in_visited_states(first: Solution, second: Solution) -> bool:
     """Whether two solutions have the same policies in the states that both visit."""
-    is_ongoing = ~final_states(tables_of(first.game))
+    is_ongoing = ~terminal_states(tables_of(first.game))
     for player, (one, other) in enumerate(zip(first.profile, second.profile, strict=True)):
         shared = np.minimum(
-            *(cap_infinite(s.occupancy[player]).sum(axis=1) for s in (first, second))
+            *(replace_infinite_occupancy(s.occupancy[player]).sum(axis=1) for s in (first, second))
         )
         gaps = np.abs(one - other).max(axis=1)
         # Under a discount near 1, a game that ends has hardly any occupancy before its end.
@@ -83,13 +88,13 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
     def row_titles_and_cells(rank: int, group: list[int]) -> Iterator[tuple[str, str]]:
         best = solutions[group[0]]
         yield "rank", str(rank)
-        if (returns := fidelity.returns_of(best.game, best.profile)) is not None:
+        if (returns := fidelity.episode_returns_or_none(best.game, best.profile)) is not None:
             yield "returns", " / ".join(f"{x:.6g}" for x in zero_small_values(best.game, returns))
         yield "welfare", f"{best.utilities.sum():.6g}"
         if optimum is not None:
             yield "optimum", f"{optimum:.6g}"
         for name, utility in zip(game.player_names, best.utilities, strict=True):
-            yield cell_name(name), f"{utility:.6g}"
+            yield shorten_name_for_cell(name), f"{utility:.6g}"
         yield "exploitability", f"{max(solutions[k].exploitability for k in group):.2g}"
         yield "most frequent actions", " / ".join(_frequent_actions(best))
         if has_repeats:
@@ -105,7 +110,9 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
             f" with {len(groups)} outcome{'s' * (len(groups) > 1)}, a row for the best of each"
         )
     completeness_note = getattr(solutions, "_completeness_note", _PARTIAL)
-    heading += f". {completeness_note} Utilities are {time_unit(game)}, and welfare is their sum."
+    heading += (
+        f". {completeness_note} Utilities are {utility_unit_text(game)}, and welfare is their sum."
+    )
     worst = min(each.utilities.sum() for each in solutions)
     if optimum is not None and completeness_note == COMPLETE and worst > 0:
         heading += (
@@ -147,5 +154,9 @@ def _frequent_actions(solution: Solution) -> Iterator[str]:
     for player, names in enumerate(solution.game.action_names):
         shares = action_shares(solution, player)
         top = np.argsort(-shares.round(6), kind="stable")[:_SHOWN_ACTIONS]
-        shown = (f"{cell_name(names[a])} {shares[a]:.2f}" for a in top if shares[a] >= _SHOWN_SHARE)
+        shown = (
+            f"{shorten_name_for_cell(names[a])} {shares[a]:.2f}"
+            for a in top
+            if shares[a] >= _SHOWN_SHARE
+        )
         yield " ".join(shown) or "-"

@@ -11,9 +11,9 @@ from scipy import special
 from cmg_spiel.algorithms.exact import Homotopy
 from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.algorithms.solver import Solver
-from cmg_spiel.algorithms.vanishing_discount import leaky_problem
+from cmg_spiel.algorithms.vanishing_discount import with_termination_probability
 from cmg_spiel.base.arrays import Array, Profile
-from cmg_spiel.evaluation.planning import best_plan
+from cmg_spiel.evaluation.planning import best_cooperative_profile
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.game import MarkovGame, tables_of
@@ -82,12 +82,14 @@ class _StartSampler:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._num_states, self._rng = problem.game.num_states, rng
         # Guesses need finite values, which a game that can go on for ever lacks.
-        problem = leaky_problem(problem, _LEAK) if problem.tables.can_stall else problem
+        problem = (
+            with_termination_probability(problem, _LEAK) if problem.tables.can_stall else problem
+        )
         self._tables, self._symmetric_states = (
             problem.tables,
             player_symmetry_state_map(problem.game),
         )
-        self._best_plan = functools.cache(functools.partial(best_plan, self._tables))
+        self._best_plan = functools.cache(functools.partial(best_cooperative_profile, self._tables))
         self._planned: set[tuple[int, ...]] = set()
 
     def draw_start_for_game_with_shocks(self, index: int) -> Start:
@@ -174,8 +176,8 @@ class _StartSampler:
     def _homotopy_from_prior(self, prior: Profile, **settings: Any) -> Homotopy:
         """Returns a `Homotopy` with this prior and these settings.
 
-        The prior is cut to the original states, since `leaky_problem` may have added a terminal
-        one.
+        The prior is cut to the original states, since `with_termination_probability` may have added
+        a terminal one.
         """
         return Homotopy(tuple(policy[: self._num_states] for policy in prior), **settings)
 

@@ -43,7 +43,7 @@ def cached_markov_game(game: strings.GameLike, progress: bool | None = None) -> 
     if not is_plain and isinstance(game, str | os.PathLike | pyspiel.Game):
         game = strings.load_game(game)
         is_fixed = type(game).__module__.partition(".")[0] in ("pyspiel", "open_spiel", "cmg_spiel")
-        key = reloading.self_contained_string(game) if is_fixed else None
+        key = reloading.self_contained_game_string(game) if is_fixed else None
     if key is None:
         return as_markov_game(game, progress)
     if (tables := dict(_latest).get(key)) is None:

@@ -12,7 +12,12 @@ import pyspiel
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.playing.game import TableGame
-from cmg_spiel.spiel.strings import EXTERNAL_DATA, game_string, load_parameters, parameters_of
+from cmg_spiel.spiel.strings import (
+    EXTERNAL_DATA,
+    game_string,
+    load_game_from_parameters,
+    parameters_of,
+)
 
 _HORIZON_PARAMETERS = ("horizon", "max_game_length", "num_repetitions", "max_steps", "max_moves")
 
@@ -52,7 +57,7 @@ def is_loadable_by_name(game: Any) -> bool:
     return name in pyspiel.registered_names()
 
 
-def self_contained_string(game: Any) -> str | None:
+def self_contained_game_string(game: Any) -> str | None:
     """Returns the string that loads this game, or None if there is none or it refers to a file or
     to tables in memory, which may change.
     """
@@ -93,7 +98,7 @@ def _picklable_loader(game: Any, **changes: Any) -> Callable[[], Any] | None:
 def _import_and_load(module: str, parameters: dict[str, Any]) -> Any:
     """Loads a game after importing the module that registers it."""
     importlib.import_module(module)
-    return load_parameters(parameters)
+    return load_game_from_parameters(parameters)
 
 
 def _stage_payoffs(game: Any) -> tuple[list[list[str]], Array]:

@@ -32,7 +32,7 @@ Successor: TypeAlias = tuple[Any, int, float, Outcomes]
 """A state past all chance nodes, its mover, its probability, and the outcomes that led to it."""
 
 
-def mover_of(state: Any) -> int:
+def player_to_move(state: Any) -> int:
     """Returns the current player, or `TERMINAL` in a terminal state.
 
     Not every OpenSpiel game's `current_player` reports that the game has ended.
@@ -48,7 +48,7 @@ def legal_actions(state: Any) -> LegalActions:
     return tuple(legal)
 
 
-def decisions_before(state: Any) -> int:
+def num_decisions_so_far(state: Any) -> int:
     """Returns the number of decision steps in a state's history.
 
     OpenSpiel's `move_number` will not do, since it counts chance nodes in some games.
@@ -85,7 +85,7 @@ def successors(state: Any, joint: JointAction) -> Iterable[Successor]:
 
     Each comes as (state, player to move, probability, chance outcomes on the way).
     """
-    mover = mover_of(state := child(state, joint))
+    mover = player_to_move(state := child(state, joint))
     return _expand_chance_nodes(state) if mover == CHANCE else [(state, mover, 1.0, ())]
 
 
@@ -96,7 +96,7 @@ def _expand_chance_nodes(state: Any) -> Iterator[Successor]:
     pending: list[tuple[Any, float, Outcomes]] = [(state, 1.0, ())]
     while pending:
         state, probability, outcomes = pending.pop()
-        if (mover := mover_of(state)) != CHANCE:
+        if (mover := player_to_move(state)) != CHANCE:
             yield state, mover, probability, outcomes
         elif len(outcomes) > _MAX_CHANCE_RUN:
             raise _endless_chance_error(state)

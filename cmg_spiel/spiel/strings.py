@@ -55,8 +55,8 @@ def load_game(game: Any) -> Any:
         )
     if isinstance(game, os.PathLike) or is_file_path(game):
         path = re.sub("[()=,%]", lambda match: parse.quote(match[0]), os.fsdecode(game))
-        return load_parameters({"name": "cmg_file", "path": path})
-    return load_parameters(parse_game_string(game))
+        return load_game_from_parameters({"name": "cmg_file", "path": path})
+    return load_game_from_parameters(parse_game_string(game))
 
 
 def is_file_path(text: str) -> bool:
@@ -108,7 +108,7 @@ def _parenthesis_depths(text: str) -> list[int]:
     return [0, *itertools.accumulate((char == "(") - (char == ")") for char in text)]
 
 
-def load_parameters(parameters: dict[str, Any]) -> Any:
+def load_game_from_parameters(parameters: dict[str, Any]) -> Any:
     """Returns the OpenSpiel game `parameters["name"]`, loaded with the other parameters."""
     typed = _with_declared_types(parameters)
     name = typed.pop("name")
@@ -132,7 +132,7 @@ def _check_blotto_size(parameters: dict[str, Any]) -> None:
 
 
 def parameters_of(game: Any) -> dict[str, Any]:
-    """Returns a game's name and unrounded parameters, as `load_parameters` takes them."""
+    """Returns a game's name and unrounded parameters, as `load_game_from_parameters` takes them."""
     return {**game.get_parameters(), "name": game.get_type().short_name}
 
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from cmg_spiel.algorithms.exact import DefaultSolver
 from cmg_spiel.errors import InputError
-from cmg_spiel.evaluation.seating import problem_of
-from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, os_errors_reported
+from cmg_spiel.evaluation.seating import build_problem
+from cmg_spiel.formats.atomic import PathLike, as_path, check_writable, os_errors_as_input_errors
 from cmg_spiel.solution import Solution, load_solution
 from cmg_spiel.sweeps.digest import NoDigestError, digest_of
 from cmg_spiel.sweeps.job import SolveJob
@@ -23,7 +23,7 @@ class Checkpoints:
 
     def __init__(self, directory: PathLike) -> None:
         self._directory = as_path(directory)
-        with os_errors_reported("use as checkpoint_dir", directory):
+        with os_errors_as_input_errors("use as checkpoint_dir", directory):
             self._directory.mkdir(parents=True, exist_ok=True)
         check_writable(self._directory / "checkpoint.json")
         self.errors: list[str] = []
@@ -31,8 +31,8 @@ class Checkpoints:
     def path_of(self, job: SolveJob) -> Path | None:
         """Returns the path of a job's checkpoint file, or None if its settings cannot be hashed."""
         settings = {name: value for name, value in job.arguments.items() if name != "time_limit"}
-        settings["solver"] = settings["solver"] or DefaultSolver()._first_solver(
-            problem_of(job.game, settings["utility"], settings["tolerance"])
+        settings["solver"] = settings["solver"] or DefaultSolver()._starting_solver(
+            build_problem(job.game, settings["utility"], settings["tolerance"])
         )
         try:
             return self._directory / f"{digest_of(job.game, **settings)}-{_REVISION}.json"

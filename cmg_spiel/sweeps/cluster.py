@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from cmg_spiel.base.progress import notice
+from cmg_spiel.base.progress import print_notice
 from cmg_spiel.errors import InputError, import_extra
 
 if TYPE_CHECKING:
@@ -54,5 +54,5 @@ def connect(address: str | None) -> Iterator[Executor | None]:
         ) from error
     with client:
         if not client.nthreads():
-            notice(f"Waiting for a worker. Start one with: dask worker {address}")
+            print_notice(f"Waiting for a worker. Start one with: dask worker {address}")
         yield as_executor(client)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.model.chains.occupancy import cap_infinite
+from cmg_spiel.model.chains.occupancy import replace_infinite_occupancy
 from cmg_spiel.model.game import interface_of, tables_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.solution import Solution
@@ -23,7 +23,9 @@ def decision_states(solution: Solution, player: int) -> Array:
 
 def action_shares(solution: Solution, player: int) -> Array:
     """Returns each action's `[A_i]` share of a player's decisions, or zeros if there are none."""
-    totals = cap_infinite(solution.occupancy[player])[decision_states(solution, player)].sum(axis=0)
+    totals = replace_infinite_occupancy(solution.occupancy[player])[
+        decision_states(solution, player)
+    ].sum(axis=0)
     return totals / (totals.sum() or 1.0)
 
 
@@ -35,8 +37,10 @@ def played_reward_ranges(solutions: Sequence[Solution]) -> Array:
     extremes = []
     for solution in solutions:
         tables = tables_of(solution.game)
-        occupancy = cap_infinite(solution.occupancy[0]).sum(axis=1)[tables.moves.states]
-        occupancy *= tables.moves.product(solution.profile)
+        occupancy = replace_infinite_occupancy(solution.occupancy[0]).sum(axis=1)[
+            tables.moves.states
+        ]
+        occupancy *= tables.moves.joint_probabilities(solution.profile)
         rewards = tables.rewards[:, occupancy >= _RARE * occupancy.max()]
         extremes += [rewards.min(axis=1), rewards.max(axis=1)]
     ranges = np.ptp(extremes, axis=0)

@@ -16,7 +16,7 @@ from cmg_spiel.formats.saved.encoding import POLICY_FIELDS
 from cmg_spiel.model.game import MarkovGame, fingerprint, interface_of
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.policies.conversion import to_profile
-from cmg_spiel.spiel.policies.embedded import with_profiles
+from cmg_spiel.spiel.policies.embedded import with_policies_as_arrays
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.term import objectives_of
 
@@ -41,7 +41,7 @@ def _encode_setting(name: str, value: Any, game: MarkovGame) -> Iterator[bytes]:
     elif value is not None and name == "optimizer":
         value = _optimizer_program(value, game)
     elif name == "utility" or (value is not None and name == "regularizer"):
-        value = objectives_of(game, with_profiles(value, game), name)
+        value = objectives_of(game, with_policies_as_arrays(value, game), name)
     yield name.encode()
     yield from _encode(value, game)
 
@@ -92,7 +92,7 @@ def _optimizer_program(optimizer: Any, game: MarkovGame) -> str:
         return sum((table**2).sum() for table in logits)
 
     def step(value: Any, gradient: Any, logits: Any, state: Any) -> Any:
-        return wrapped.init(logits), wrapped.descend(loss, value, gradient, logits, state)
+        return wrapped.init(logits), wrapped.apply_gradient(loss, value, gradient, logits, state)
 
     logits = interface_of(game).uniform_profile()
     with jax.enable_x64():

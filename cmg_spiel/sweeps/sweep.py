@@ -14,9 +14,9 @@ from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.formats.atomic import PathLike
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.resolving import resolved
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import solve, with_caveat
+from cmg_spiel.solving import solve, with_approximation_caveat
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.sweeps.checkpoints import Checkpoints
@@ -64,7 +64,7 @@ def solve_many(
             "problems must be a list of dicts of solve's arguments, such as "
             f"[{{'game': 'cmg_ipd'}}], not a {type(problems).__name__}."
         )
-    clock.seconds_of(time_limit)
+    clock.time_limit_in_seconds(time_limit)
     problems, executor = list(problems), as_executor(executor)
     checkpoints = None if checkpoint_dir is None else Checkpoints(checkpoint_dir)
     results: list[Solution | Failure] = [_INTERRUPTED] * len(problems)
@@ -74,7 +74,9 @@ def solve_many(
         index: int, job: SolveJob, path: Path | None, result: Solution | Failure
     ) -> None:
         if isinstance(result, Solution):
-            result = with_caveat(job.restore_user_inputs(result, job.arguments["solver"]))
+            result = with_approximation_caveat(
+                job.restore_user_inputs(result, job.arguments["solver"])
+            )
         results[index] = result
         may_be_cut_short = job.arguments["time_limit"] is not None and not result.converged
         if checkpoints and path and isinstance(result, Solution) and not may_be_cut_short:
@@ -135,9 +137,9 @@ def _job_from_arguments(
     given, utility, start = arguments.pop("game"), arguments["utility"], arguments["start"]
     del arguments["progress"]
     arguments["tolerance"] = checks.number("tolerance", arguments["tolerance"], above=0)
-    arguments["symmetric"] = checks.switch("symmetric", arguments["symmetric"])
+    arguments["symmetric"] = checks.optional_bool("symmetric", arguments["symmetric"])
     if (key := given if isinstance(given, str | os.PathLike) else id(given)) not in games:
         games[key] = as_markov_game(given, progress=False)
-    arguments["utility"] = resolved(utility, game := games[key])
+    arguments["utility"] = resolve_utility(utility, game := games[key])
     arguments["start"] = None if start is None else to_profile(game, start, "start")
     return SolveJob(game, utility, arguments)

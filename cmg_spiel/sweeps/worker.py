@@ -65,7 +65,7 @@ def run_pickled_work(context: RunContext, work: bytes, shared: bytes) -> bytes |
     # Not undone: the limit is the whole process's, and another thread may be at work under it.
     threadpoolctl.threadpool_limits(1)
     try:
-        with clock.until(context.deadline):
+        with clock.with_deadline_at(context.deadline):
             result = result_or_failure(
                 lambda argument: pickle.loads(work)(pickle.loads(argument)), shared
             )

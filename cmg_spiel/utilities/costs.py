@@ -10,12 +10,12 @@ from scipy import sparse
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.calls import NamedFunction
+from cmg_spiel.model.building.calls import UserFunction
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import move_labels, table_labels
-from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names, without_time
-from cmg_spiel.model.populations.game import PopulationGame, population_of
+from cmg_spiel.model.naming.labels import state_and_action_labels, state_and_joint_action_labels
+from cmg_spiel.model.naming.names import TERMINAL, Names, names_without_time, strip_time_prefixes
+from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities import population_costs
 from cmg_spiel.utilities.counting import visit_coefficients
@@ -52,7 +52,7 @@ class Costs:
 
         The vector is by choice or by move. Raises InputError if the costs do not fit `game`.
         """
-        labelled.check_same(f"The cost {self.label}", self.names, names_of(game))
+        labelled.check_names_unchanged(f"The cost {self.label}", self.names, names_of(game))
         tables, values = interface_of(game), self.of_player(player)
         own, timed = tables.choices[player], tables.timed[player]
         sizes = {"state": tables.num_states, "choice": own.size}
@@ -87,7 +87,7 @@ def cost_label(cost: Any) -> str:
 
 def wrap_cost_function(
     function: Callable[..., Any], game: MarkovGame | None = None
-) -> NamedFunction:
+) -> UserFunction:
     """Wraps a `Limit`'s cost function so that it is called with the parameters that it names.
 
     Raises InputError if a parameter's name is not one that this kind of game supplies.
@@ -96,12 +96,12 @@ def wrap_cost_function(
     """
     allowed = population_costs.ARGUMENTS if isinstance(game, PopulationGame) else _ARGUMENTS
     try:
-        return NamedFunction(function, "Limit's cost", allowed, f" {cost_label(function)}")
+        return UserFunction(function, "Limit's cost", allowed, f" {cost_label(function)}")
     except InputError as error:
         if game is not None:
             raise
         with contextlib.suppress(InputError):
-            return NamedFunction(function, "Limit's cost", population_costs.ARGUMENTS)
+            return UserFunction(function, "Limit's cost", population_costs.ARGUMENTS)
         others = ", ".join(population_costs.ARGUMENTS)
         raise InputError(f"{error} In a PopulationGame it may name {others}.") from None
 
@@ -130,8 +130,10 @@ def _costs_from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Ar
     """
     tables, names = interface_of(game), names_of(game)
     is_joint = tables.num_players > 1 and len(labelled.shape_of(cost)) == 1 + tables.num_players
-    axes = move_labels(names) if is_joint else table_labels(names, player)
-    array, size = labelled.by_state("Limit's cost", cost, *axes), tables.num_states
+    axes = (
+        state_and_joint_action_labels(names) if is_joint else state_and_action_labels(names, player)
+    )
+    array, size = labelled.read_array_by_state("Limit's cost", cost, *axes), tables.num_states
     own = tables.choices[player]
     if array.shape == (size,):
         by, values, states = "state", array, np.arange(size)
@@ -140,7 +142,7 @@ def _costs_from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Ar
         values = np.where(tables.acting[player][states], values, 0.0)
     elif isinstance(tables, Tables) and array.shape == tables.moves.shape:
         by, values, states = "move", array.ravel(), tables.moves.states
-        values = values if tables.moves.is_full else values[tables.moves.padded_rows()]
+        values = values if tables.moves.is_full else values[tables.moves.indices_in_dense_table()]
     else:
         joint = [tables.moves.shape] if isinstance(tables, Tables) else []
         shapes = dict.fromkeys([(size,), own.legal.shape, *joint])
@@ -166,7 +168,7 @@ def _costs_from_function(function: Any, game: MarkovGame, player: int) -> tuple[
     """
     function = wrap_cost_function(function, game)
     if isinstance(game, PopulationGame):
-        return population_costs.tabulate_cost_function(function, population_of(game))
+        return population_costs.tabulate_cost_function(function, population_tables_of(game))
     tables, arguments = tables_of(game), function.names
     own, moves = tables.choices[player], tables.moves
     by = "move" if {"joint_action", "next_state"} & set(arguments) else "choice"
@@ -210,19 +212,19 @@ def _state_arguments(names: Names) -> tuple[Array, list[Any]]:
 
     That list, the second result, has values or else names, without the time. The end is None.
     """
-    plain = without_time(names) or names
+    plain = names_without_time(names) or names
     values = list(plain.state_values or plain.states)
     if not plain.state_values and values[-1] == TERMINAL:
         values[-1] = None
     if plain is names:
         return np.arange(len(values)), values
     known = {name: place for place, name in enumerate(plain.states)}
-    places = [known.get(name, len(values)) for name in untimed_names(names.states)]
+    places = [known.get(name, len(values)) for name in strip_time_prefixes(names.states)]
     return np.array(places), [*values, None]
 
 
 def _evaluate_on_rows(
-    function: NamedFunction, arguments: dict[str, list[tuple[Array, list[Any]]]], size: int
+    function: UserFunction, arguments: dict[str, list[tuple[Array, list[Any]]]], size: int
 ) -> Array:
     """Returns `function`'s value for each of `size` rows of arguments.
 
@@ -243,6 +245,6 @@ def _evaluate_on_rows(
         lists = [map(labels.__getitem__, places[firsts].tolist()) for places, labels in parts]
         columns.append(zip(*lists, strict=True) if name == "joint_action" else lists[0])
     calls = list(zip(*columns, strict=True)) if columns else [()] * len(firsts)
-    values = function.numbers(calls)
-    function.check_repeatable()
+    values = function.tabulate_numbers(calls)
+    function.check_deterministic()
     return values[inverse]

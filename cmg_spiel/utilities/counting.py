@@ -49,7 +49,7 @@ def visit_coefficients(game: MarkovGame, player: int, selection: Selection) -> A
         return 1.0 * states[tables.choices[player].states]
     tables = tables_of(game)
     visits = 1.0 * states[tables.moves.states]
-    leading, avoidable = endings.almost_surely_visiting(tables, ends)
+    leading, avoidable = endings.terminal_states_leading_to(tables, ends)
     for state in avoidable[:1]:
         raise InputError(
             f"The game is over in {game.state_names[state]!r}, since nothing pays from there on. "

@@ -8,25 +8,25 @@ import numpy as np
 
 from cmg_spiel.base import checks
 from cmg_spiel.model.play import Play
-from cmg_spiel.model.profile import policy_label
+from cmg_spiel.model.profile import policy_field_label
 from cmg_spiel.utilities.costs import Costs
-from cmg_spiel.utilities.term import parts_of
+from cmg_spiel.utilities.term import summands_of
 
 
-def are_equal(entries: Sequence[Any]) -> bool:
+def all_terms_equal(entries: Sequence[Any]) -> bool:
     """Returns whether all players' resolved terms are equal. `entries` has one term per player.
 
     A term with a reference profile counts as equal only if all policies of that profile are equal.
     """
-    first = parts_of(entries[0])
+    first = summands_of(entries[0])
     fields = ((term, field) for term in first for field in dataclasses.fields(term))
-    references = (getattr(term, field.name) for term, field in fields if policy_label(field))
-    if not all(isinstance(each, Play) or is_symmetric(each) for each in references):
+    references = (getattr(term, field.name) for term, field in fields if policy_field_label(field))
+    if not all(isinstance(each, Play) or all_policies_equal(each) for each in references):
         return False
-    return all(terms_equal(first, parts_of(entry)) for entry in entries[1:])
+    return all(terms_equal(first, summands_of(entry)) for entry in entries[1:])
 
 
-def is_symmetric(profile: Sequence[Any], within: float = 0.0) -> bool:
+def all_policies_equal(profile: Sequence[Any], within: float = 0.0) -> bool:
     """Returns whether all policies of a profile are equal, up to `within` in each entry."""
     first = np.asarray(profile[0])
     return all(own is first or np.abs(own - first).max() <= within for own in profile)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
-from cmg_spiel.model.naming.names import without_time
+from cmg_spiel.model.naming.names import names_without_time
 from cmg_spiel.utilities import costs
 from cmg_spiel.utilities.counting import check_term_counts_something, term_label
 from cmg_spiel.utilities.objective import Constraint, Objective
@@ -68,7 +68,7 @@ class Limit(Term):
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         by_player, names = {i: self._coefficients(game, i) for i in players}, names_of(game)
-        plain = without_time(names) or names
+        plain = names_without_time(names) or names
         advice = (
             f"A function gets states such as {(plain.state_values or plain.states)[0]!r} and "
             f"actions such as {(names.action_values or names.actions)[players[0]][0]!r}, and is "
@@ -117,7 +117,7 @@ def hinge_penalty_objective(
 
     `zero` is the player's empty `Objective`, to which the penalty is added.
 
-    A hard limit gets the weight 1, until `Objective.with_penalty` sets another.
+    A hard limit gets the weight 1, until `with_hard_limits_as_penalties` sets another.
     """
     weight, hard_groups = (constraint.weight, ()) if constraint.weight < math.inf else (1.0, (0,))
     return dataclasses.replace(

@@ -84,7 +84,7 @@ class Nests:
         """The typical magnitude, per step, of the groups' shocks plus the efforts' costs."""
         return self.scale + sum(pair.curve.size for pair in self.pairs)
 
-    def means(self, choices: Choices, policy: Array) -> Array:
+    def expected_payoff_by_state(self, choices: Choices, policy: Array) -> Array:
         """Returns `[S]`: in each state, the expected group shock under `policy` less the cost of
         effort.
         """
@@ -107,7 +107,7 @@ class Nests:
             )
         return costs
 
-    def with_finite_cost(self, choices: Choices, policy: Array) -> Array:
+    def clip_to_finite_effort_cost(self, choices: Choices, policy: Array) -> Array:
         """Returns the policy with a little probability moved to failure where success would cost
         infinity.
         """
@@ -241,9 +241,9 @@ class _NestLayout:
         groups = np.array(nests.groups or [0] * choices.width)
         keys = choices.states * (groups.max() + 1) + groups[choices.actions]
         _, self.firsts, self.cells = np.unique(keys, return_index=True, return_inverse=True)
-        self.groups = Choices.counted(np.bincount(choices.states[self.firsts]))
+        self.groups = Choices.from_counts(np.bincount(choices.states[self.firsts]))
         self._order = self.cells.argsort(kind="stable")
-        self._members = Choices.counted(np.bincount(self.cells))
+        self._members = Choices.from_counts(np.bincount(self.cells))
         places, self.fixed_rewards = choices.spread(np.arange(choices.size)), np.zeros(choices.size)
         self.pairs: list[tuple[Array, Array]] = []
         for success, failure, curve in nests.pairs:

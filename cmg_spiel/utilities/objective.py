@@ -67,7 +67,8 @@ class Share(NamedTuple):
 class Objective:
     """The concave function of the occupancy that one player adds to their expected reward.
 
-    With `mu` the player's occupancy, and `nu` the same or, if `reads_moves`, the joint occupancy:
+    With `mu` the player's occupancy, and `nu` the same or, if `depends_on_joint_actions`, the joint
+    occupancy:
 
         constant + entropy * H(mu where the player acts) + linear . mu - |nu @ squares|^2
         - sum over groups of the largest (nu @ pieces + offsets) in the group
@@ -80,11 +81,12 @@ class Objective:
         offsets: `[P]`.
         groups: `[P]`: the group of each piece, counting up from 0.
         functions: The JAX functions of `Custom` terms.
-        opponents: The profile of the other players, once `against` has fixed it.
+        opponents: The profile of the other players, once `with_opponents_fixed` has fixed it.
         moves: The game's moves.
         acting: Boolean `[S]`: where the player acts.
         limits: The constraints of the `Limit` and `Cap` terms, in order.
-        hard_groups: The groups of the hard limits, which have the weight 1 until `with_penalty`.
+        hard_groups: The groups of the hard limits, which have the weight 1 until
+            `with_hard_limits_as_penalties`.
         shares: The player's parts in shared limits, including those that the player leads.
     """
 
@@ -132,7 +134,7 @@ class Objective:
         return rows[self.moves.parts[self.player]]
 
     @property
-    def reads_moves(self) -> bool:
+    def depends_on_joint_actions(self) -> bool:
         """Whether the terms depend on the other players' actions, so `squares` and `pieces` are by
         move.
         """
@@ -159,15 +161,15 @@ class Objective:
             squares=hstack(self.to_common_row_layout([self.squares, other.squares])),
             pieces=hstack(self.to_common_row_layout([self.pieces, other.pieces])),
             offsets=np.concatenate([self.offsets, other.offsets]),
-            groups=np.concatenate([self.groups, other.groups + self.num_groups]),
+            groups=np.concatenate([self.groups, other.groups + self.num_maxima]),
             functions=self.functions + other.functions,
             constant=self.constant + other.constant,
             shocks=self.shocks + other.shocks,
             limits=(
                 *self.limits,
-                *(each._replace(group=each.group + self.num_groups) for each in other.limits),
+                *(each._replace(group=each.group + self.num_maxima) for each in other.limits),
             ),
-            hard_groups=(*self.hard_groups, *(g + self.num_groups for g in other.hard_groups)),
+            hard_groups=(*self.hard_groups, *(g + self.num_maxima for g in other.hard_groups)),
         )
 
     def __bool__(self) -> bool:
@@ -204,7 +206,7 @@ class Objective:
         return self.squares.shape[1] + len(self.offsets)
 
     @property
-    def num_groups(self) -> int:
+    def num_maxima(self) -> int:
         """The number of maxima in the objective. Each is taken over one group of affine pieces."""
         return int(self.groups[-1]) + 1 if len(self.groups) else 0
 
@@ -223,7 +225,7 @@ class Objective:
     @property
     def shared_limit_piece_indices(self) -> list[int]:
         """The index of the first affine piece of each shared limit, in the order of `shares`."""
-        return [self.first_piece(share.group) for share in self.shares]
+        return [self.first_piece_index(share.group) for share in self.shares]
 
     def minus_max_of_affine(
         self, pieces: Sequence[Matrix], offsets: Array, at_least_zero: bool = True
@@ -241,11 +243,11 @@ class Objective:
         groups = np.zeros(len(offsets), int)
         return dataclasses.replace(self, pieces=hstack(blocks), offsets=offsets, groups=groups)
 
-    def with_penalty(self, weight: float) -> "Objective":
+    def with_hard_limits_as_penalties(self, weight: float) -> "Objective":
         """Returns the objective with each hard limit replaced by a penalty of this weight."""
         if not self.hard_groups:
             return self
-        by_group = np.ones(self.num_groups)
+        by_group = np.ones(self.num_maxima)
         by_group[list(self.hard_groups)] = weight
         factors = by_group[self.groups]
         return dataclasses.replace(
@@ -259,7 +261,7 @@ class Objective:
             hard_groups=(),
         )
 
-    def first_piece(self, group: int) -> int:
+    def first_piece_index(self, group: int) -> int:
         """Returns the column in `pieces` of the first affine piece of the maximum with index
         `group`.
         """
@@ -267,18 +269,18 @@ class Objective:
 
     def coefficients(self, limit: Constraint) -> Array:
         """Returns a limit's cost coefficients, by choice or by move, times its penalty weight."""
-        return self.pieces @ np.eye(1, len(self.offsets), self.first_piece(limit.group))[0]
+        return self.pieces @ np.eye(1, len(self.offsets), self.first_piece_index(limit.group))[0]
 
     def group_maxima(self, values: Array) -> Array:
         """Returns the value of each of the objective's maxima, from the `[P]` pieces' values."""
-        return np.maximum.reduceat(values, self.groups.searchsorted(range(self.num_groups)))
+        return np.maximum.reduceat(values, self.groups.searchsorted(range(self.num_maxima)))
 
     def normalize_piece_weights(self, weights: Array) -> Array:
         """Rescales `[P]` weights of the pieces so that those of each maximum sum to 1."""
         return weights / np.bincount(self.groups, weights)[self.groups]
 
     @property
-    def price_entries(self) -> Array:
+    def price_index_by_constraint(self) -> Array:
         """For each constraint in `limits`, the index of its entry in the array that `prices`
         returns.
 
@@ -291,13 +293,13 @@ class Objective:
 
         `mix` is `[P]`: a distribution over the pieces of each group.
         """
-        multipliers = mix[[self.first_piece(limit.group) for limit in self.limits]]
+        multipliers = mix[[self.first_piece_index(limit.group) for limit in self.limits]]
         signed = (
             multipliers
             * ~(multipliers < _NEGLIGIBLE_MULTIPLIER)
             * [each.weight / each.unit for each in self.limits]
         )
-        return np.abs(np.bincount(self.price_entries, signed), dtype=float)
+        return np.abs(np.bincount(self.price_index_by_constraint, signed), dtype=float)
 
     def with_shared_limits_priced(self, multipliers: Array) -> "Objective":
         """Returns the objective with each shared limit's hinge penalty replaced by a Lagrangian
@@ -314,14 +316,14 @@ class Objective:
             self, pieces=self.pieces @ blend.tocsr(), offsets=self.offsets @ blend
         )
 
-    def against(self, profile: Profile, faced: FacedProblem) -> "Objective":
+    def with_opponents_fixed(self, profile: Profile, faced: FacedProblem) -> "Objective":
         """Returns the objective with the other players' policies fixed at `profile`.
 
         `faced` is the MDP that the player then faces. Coefficients by move are averaged over the
         other players' actions.
         """
         squares, pieces = (
-            faced.average(each) if self.reads_moves else each
+            faced.average(each) if self.depends_on_joint_actions else each
             for each in (self.squares, self.pieces)
         )
         return dataclasses.replace(
@@ -333,7 +335,7 @@ class Objective:
             shares=(),
         )
 
-    def for_tables(self, tables: Tables) -> "Objective":
+    def padded_for_end_state(self, tables: Tables) -> "Objective":
         """Returns the objective padded with zeros if `tables` has an added end state, and else
         `self`.
         """
@@ -359,23 +361,28 @@ class Objective:
 
         Until the opponents are fixed, the joint occupancy and the profile are needed too.
         """
-        joint = joint if self.reads_moves else own
+        joint = joint if self.depends_on_joint_actions else own
         total = self.constant + self.entropy_weights @ special.entr(own) + self.slopes @ own
         if self.squares.shape[1]:
             total -= np.sum((joint @ self.squares) ** 2)
         total -= self.group_maxima(joint @ self.pieces + self.offsets).sum()
-        return float(total + (self.custom_tangent(own, profile)[0] if self.functions else 0.0))
+        return float(
+            total
+            + (self.custom_value_and_supergradient(own, profile)[0] if self.functions else 0.0)
+        )
 
-    def custom_tangent(self, own: Array, profile: Profile | None = None) -> tuple[float, Array]:
+    def custom_value_and_supergradient(
+        self, own: Array, profile: Profile | None = None
+    ) -> tuple[float, Array]:
         """Returns the `Custom` functions' value and a supergradient by choice at an occupancy.
 
         The other players play `profile`, or by default `opponents`.
         """
-        value, gradient = self.custom.tangent(self.choices.spread(own), profile)
+        value, gradient = self.custom.value_and_supergradient(self.choices.spread(own), profile)
         return value, self.choices.pack(gradient)
 
 
-def need_occupancy(objectives: Sequence[Objective | None]) -> bool:
+def any_needs_occupancy(objectives: Sequence[Objective | None]) -> bool:
     """Returns whether any player has a term other than shocks."""
     return any(objective and objective.needs_occupancy for objective in objectives)
 
@@ -385,7 +392,7 @@ def has_nests(objectives: Sequence[Objective | None]) -> bool:
     return any(objective and objective.shocks.nests for objective in objectives)
 
 
-def has_only_statistics(objectives: Sequence[Objective | None]) -> bool:
+def has_only_squares_and_maxima(objectives: Sequence[Objective | None]) -> bool:
     """Returns whether some player has terms, and all terms are squares or maxima of affine
     functions.
 
@@ -397,4 +404,4 @@ def has_only_statistics(objectives: Sequence[Objective | None]) -> bool:
 
 def has_two_piece_maxima(objectives: Sequence[Objective | None]) -> bool:
     """Returns whether every maximum has exactly two affine pieces, as a limit's penalty has."""
-    return all(len(each.offsets) == 2 * each.num_groups for each in filter(None, objectives))
+    return all(len(each.offsets) == 2 * each.num_maxima for each in filter(None, objectives))

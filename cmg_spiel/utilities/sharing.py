@@ -9,7 +9,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.populations.game import PopulationGame, population_of
+from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
 from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.objective import Constraint, Objective, Share
 from cmg_spiel.utilities.population_costs import check_shared_cost_is_common
@@ -29,7 +29,7 @@ def link_shared_limits(
         for limit in (each for each in objective.limits if each.is_shared):
             costs = objective.coefficients(limit)
             if isinstance(game, PopulationGame):
-                check_shared_cost_is_common(population_of(game), limit.label, costs)
+                check_shared_cost_is_common(population_tables_of(game), limit.label, costs)
             if len(objectives) > 1:
                 key = limit.weight, limit.bound, objective.by_move(costs).tobytes()
                 copies[key] += 1
@@ -61,7 +61,7 @@ def _check_sharing_players(game: MarkovGame, limit: Constraint, players: list[in
         )
 
 
-def scales_of(game: GameInterface, objectives: Sequence[Objective | None]) -> Array:
+def utility_scales(game: GameInterface, objectives: Sequence[Objective | None]) -> Array:
     """Returns the `[n]` scales by which the players' utilities are normalized.
 
     A player's scale is their reward range. All players who have a shared limit get the largest of

@@ -56,7 +56,7 @@ class Shocks:
         """
         return self.logit + 0.5 * self.probit
 
-    def means(self, choices: Choices, policy: Array) -> Array:
+    def expected_payoff_by_state(self, choices: Choices, policy: Array) -> Array:
         """Returns `[S]`: the expected shock of the chosen action, less the cost of any effort."""
         means = np.zeros(len(choices.counts))
         if self.logit:
@@ -67,13 +67,13 @@ class Shocks:
             means[choices.counts == 2] += self.probit * np.exp(
                 _normal_log_density(special.ndtri(rarer))
             )
-        return means + self.nests.means(choices, policy) if self.nests else means
+        return means + self.nests.expected_payoff_by_state(choices, policy) if self.nests else means
 
     def has_infinite_cost(self, choices: Choices, policy: Array) -> Array:
         """Returns a boolean `[S]` mask of the states where the policy's effort costs infinity."""
         if not self.nests:
             return np.zeros(len(choices.counts), bool)
-        return choices.maxima(self.nests.with_finite_cost(choices, policy) != policy)
+        return choices.maxima(self.nests.clip_to_finite_effort_cost(choices, policy) != policy)
 
     def slopes(self, choices: Choices, log_policy: Array) -> tuple[Array, Array]:
         """Returns the gradient of the expected shock in the occupancy, and a curvature, both by

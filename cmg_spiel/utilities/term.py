@@ -10,10 +10,10 @@ from typing import Any
 
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.validation import describe_cycle
+from cmg_spiel.model.building.validation import describe_endless_cycle
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
-from cmg_spiel.model.naming.selections import freeze_selection, shown
+from cmg_spiel.model.naming.selections import describe_selection, freeze_selection
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import link_shared_limits
 
@@ -46,7 +46,7 @@ class Term(abc.ABC):
 
     def __repr__(self) -> str:
         """Returns the term as a call, with functions by name and without an infinite weight."""
-        texts = (f"{name}={shown(value)}" for name, value in vars(self).items())
+        texts = (f"{name}={describe_selection(value)}" for name, value in vars(self).items())
         arguments = ", ".join(text for text in texts if text != "weight=inf")
         return f"{type(self).__name__}({arguments})"
 
@@ -80,7 +80,7 @@ class Term(abc.ABC):
     def __add__(self, other: "Term") -> "Term":
         if not isinstance(other, Term):
             return NotImplemented
-        return Sum((*parts_of(self), *parts_of(other)))
+        return Sum((*summands_of(self), *summands_of(other)))
 
     def __radd__(self, other: Any) -> "Term":
         # The built-in `sum` starts from 0.
@@ -109,14 +109,14 @@ Utility = Term | Sequence[Term | None] | None
 """A user's `utility`: a term for all players, a list with an entry for each, or None."""
 
 
-def parts_of(term: Term | None) -> tuple[Term, ...]:
+def summands_of(term: Term | None) -> tuple[Term, ...]:
     """Returns the summands of a term: none for None, and the term itself unless it is a `Sum`."""
     if term is None:
         return ()
     return term.terms if isinstance(term, Sum) else (term,)
 
 
-def per_player(utility: Utility, num_players: int, name: str = "utility") -> list[Term | None]:
+def terms_by_player(utility: Utility, num_players: int, name: str = "utility") -> list[Term | None]:
     """Returns a list with each player's term or None.
 
     Raises InputError for an invalid `utility`, which the message calls `name`.
@@ -147,7 +147,7 @@ def objectives_of(
     A player who has only rewards gets None.
     """
     objectives = []
-    for player, term in enumerate(per_player(utility, game.num_players, name)[:seats]):
+    for player, term in enumerate(terms_by_player(utility, game.num_players, name)[:seats]):
         objective = term and term._objective(game, Objective.zero(interface_of(game), player))
         objectives.append(objective or None)
     if interface_of(game).can_stall and any(objectives):
@@ -164,7 +164,7 @@ def _check_finite_visits(game: MarkovGame, objectives: Sequence[Objective | None
         reads |= bool(own.functions) | (bool(own.entropy) & own.acting[states])
         reads |= bool(own.shocks) & (own.choices.counts > 1)[states]
         if tables.undiscounted[own.player] and (reads & endless).any():
-            cycle = describe_cycle(tables, names_of(game), endless, reads & endless)
+            cycle = describe_endless_cycle(tables, names_of(game), endless, reads & endless)
             raise InputError(
                 f"With discount 1, a term of {game.player_names[own.player]!r} counts steps that "
                 f"play can repeat for ever, at the start of {cycle}. Use a discount below 1, or "

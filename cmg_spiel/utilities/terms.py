@@ -16,7 +16,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import labels_for
+from cmg_spiel.model.naming.labels import labels_of_kind
 from cmg_spiel.model.naming.selections import Selection, action_mask, state_mask
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.populations.game import PopulationGame
@@ -202,7 +202,10 @@ class SafeRegion(Term):
             ("action", actions, 1.0 * zero.acting[states], self.action_target, self.action_radius),
             ("state", states, np.ones(len(states)), self.state_target, self.state_radius),
         ):
-            name, own = f"SafeRegion's {kind}_target", labels_for(kind, names_of(game), zero.player)
+            name, own = (
+                f"SafeRegion's {kind}_target",
+                labels_of_kind(kind, names_of(game), zero.player),
+            )
             target = checks.float_array(name, labelled.align_by_labels(name, given, own))
             count = game.num_states if kind == "state" else game.num_actions[zero.player]
             if target.shape != (count,) or not np.isfinite(target).all():
@@ -271,9 +274,9 @@ class Custom(Term):
         return term
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        from cmg_spiel.utilities.custom.validation import validate
+        from cmg_spiel.utilities.custom.validation import validate_custom_function
 
-        function = validate(self.function, zero.player, tables_of(game, "Custom"))
+        function = validate_custom_function(self.function, zero.player, tables_of(game, "Custom"))
         before = self._programs.get(zero.player)
         if isinstance(before, str) and before != function.digest:
             raise InputError(f"{self!r} has changed since it was taken, or draws at random.")

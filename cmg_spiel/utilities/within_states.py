@@ -16,7 +16,7 @@ from cmg_spiel.utilities.cost_curve import CostCurve
 from cmg_spiel.utilities.nests import EffortPair, Nests
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.shocks import Shocks
-from cmg_spiel.utilities.term import Term, Utility, parts_of, per_player
+from cmg_spiel.utilities.term import Term, Utility, summands_of, terms_by_player
 
 
 class _WithinStateTerm(Term):
@@ -151,8 +151,10 @@ class Effort(_WithinStateTerm):
 def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
     """Returns each player's `Shocks`: the sum of their `Logit`, `Probit` and `Effort` terms."""
     found = []
-    for player, entry in enumerate(per_player(utility, game.num_players)):
-        own = (t._shocks(game, player) for t in parts_of(entry) if isinstance(t, _WithinStateTerm))
+    for player, entry in enumerate(terms_by_player(utility, game.num_players)):
+        own = (
+            t._shocks(game, player) for t in summands_of(entry) if isinstance(t, _WithinStateTerm)
+        )
         found.append(functools.reduce(operator.add, own, Shocks()))
     return found
 
@@ -176,6 +178,6 @@ def group_effort_outcomes(terms: list[Term], game: MarkovGame, player: int) -> l
     ]
 
 
-def acts_within_states(term: Term) -> bool:
+def is_shock_or_effort(term: Term) -> bool:
     """Returns whether a term is a `Logit`, a `Probit` or an `Effort`."""
     return isinstance(term, _WithinStateTerm)

@@ -6,7 +6,7 @@ import pytest
 import cmg_spiel as cmg
 from cmg_spiel import solving, utilities
 from cmg_spiel.algorithms.homotopy import responses
-from cmg_spiel.algorithms.homotopy.responses import response_hints
+from cmg_spiel.algorithms.homotopy.responses import best_response_hints
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation import column_generation
 from cmg_spiel.evaluation.exploitability import SolverEstimates, best_deviations
@@ -145,9 +145,9 @@ def test_large_sparse_games_and_wrong_guesses_at_their_values(seed):
 
 def test_a_bound_that_stays_loose_is_not_passed_off_as_the_gain(monkeypatch):
     def only_the_first(bracket):
-        return itertools.islice(response_hints(bracket), 1)
+        return itertools.islice(best_response_hints(bracket), 1)
 
-    monkeypatch.setattr(solving, "response_hints", only_the_first)
+    monkeypatch.setattr(solving, "best_response_hints", only_the_first)
     monkeypatch.setattr(responses, "arclength_then_damped_points", lambda *_: iter(()))
     with pytest.warns(UserWarning, match="is only an upper bound"):
         cmg.evaluate("cmg_warehouse", [[[0.5, 0.5]] * 4] * 2, cmg.utilities.Entropy(0.1))

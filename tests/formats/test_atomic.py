@@ -4,7 +4,7 @@ import stat
 import pytest
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.atomic import atomic_path, check_writable, write_text
+from cmg_spiel.formats.atomic import atomic_write_path, check_writable, write_text
 
 
 @pytest.mark.parametrize(
@@ -12,7 +12,7 @@ from cmg_spiel.formats.atomic import atomic_path, check_writable, write_text
 )
 def test_a_failure_keeps_the_old_file_and_leaves_no_other(write, failure, raised):
     path = write("old")
-    with pytest.raises(raised), atomic_path(path) as temporary:
+    with pytest.raises(raised), atomic_write_path(path) as temporary:
         temporary.write_text("half")
         raise failure
     assert list(path.parent.iterdir()) == [path]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import cmg_spiel as cmg
-from cmg_spiel.formats.atomic import atomic_path
+from cmg_spiel.formats.atomic import atomic_write_path
 from cmg_spiel.utilities import Cap
 from tests.random_games import random_game
 
@@ -55,8 +55,8 @@ def test_a_file_with_anything_else_in_it_is_not_replaced(tmp_path):
 
 def test_the_next_save_clears_what_a_killed_one_has_left(tmp_path):
     code = (
-        "import os, sys; from cmg_spiel.formats.atomic import atomic_path\n"
-        "with atomic_path(sys.argv[1]) as file: file.write_text('half'); os.kill(os.getpid(), 9)"
+        "import os, sys; from cmg_spiel.formats.atomic import atomic_write_path\n"
+        "with atomic_write_path(sys.argv[1]) as f: f.write_text('half'); os.kill(os.getpid(), 9)"
     )
     path = tmp_path / "s.json"
     assert subprocess.run([sys.executable, "-c", code, path]).returncode == -signal.SIGKILL
@@ -66,9 +66,9 @@ def test_the_next_save_clears_what_a_killed_one_has_left(tmp_path):
 
 
 def test_two_writers_of_one_file_do_not_share_a_temporary_one(tmp_path):
-    with atomic_path(path := tmp_path / "a.txt") as first:
+    with atomic_write_path(path := tmp_path / "a.txt") as first:
         first.write_text("first")
-        with atomic_path(path) as second:
+        with atomic_write_path(path) as second:
             second.write_text("second")
         assert path.read_text() == "second"
     assert path.read_text() == "first" and list(tmp_path.iterdir()) == [path]

@@ -9,7 +9,7 @@ import cmg_spiel as cmg
 from cmg_spiel.algorithms.reductions.symmetry_classes import symmetry_classes
 from cmg_spiel.base import device, linear_maps
 from cmg_spiel.base.arrays import to_dense
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.model.operator import blocks
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.populations import convolution, tables
@@ -34,7 +34,7 @@ def some_table(seed):
 
 
 def operator_of(game, reduced=False, symmetric=None):
-    problem = problem_of(game, None, 1e-7, symmetric=symmetric)
+    problem = build_problem(game, None, 1e-7, symmetric=symmetric)
     nodes = Nodes(
         problem.interface.choices, symmetry_classes(problem).partition if reduced else None
     )
@@ -43,7 +43,7 @@ def operator_of(game, reduced=False, symmetric=None):
 
 
 def products(operator, policy, values, occupancy):
-    play = operator.under(policy)
+    play = operator.against_policy(policy)
     chain = play.averages.chain(policy)
     by_action = play.streams[0], play.next_values(values)
     return *by_action, play.inflow(occupancy), chain.next_values(values), chain.inflow(values)
@@ -80,7 +80,10 @@ def plainly_faced(game, interface, profile):
 
 
 def as_the_evaluator_faces(interface, profile):
-    faced = [interface.with_matrices().faced_by(i, profile).tables for i in range(len(profile))]
+    faced = [
+        interface.with_explicit_transitions().faced_by(i, profile).tables
+        for i in range(len(profile))
+    ]
     return [(own.rewards[0], to_dense(own.transitions)) for own in faced]
 
 
@@ -131,13 +134,15 @@ def test_the_slope_in_the_rivals_policy_is_jaxs(reduced, layout):
     occupancy, (weights, values) = policy * rng.random(nodes.size), rng.random((2, 1, nodes.size))
 
     def total(rivals):
-        averages = placed.transitions.under(rivals)
+        averages = placed.transitions.against_policy(rivals)
         return (occupancy * (weights * averages.streams()[0] + averages.next_values(values))).sum()
 
     with jax.enable_x64():
-        placed = device.put(operator)
+        placed = device.put_on_device(operator)
         expected = np.asarray(jax.jit(jax.grad(total))(policy))
-    found = operator.under(policy).averages.slope(occupancy, weights, values[0])
+    found = operator.against_policy(policy).averages.rival_policy_gradient(
+        occupancy, weights, values[0]
+    )
     assert np.abs(found).max() > 0.01
     assert_allclose(found * nodes.legal, expected * nodes.legal, atol=1e-12)
 

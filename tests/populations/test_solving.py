@@ -5,11 +5,11 @@ import pytest
 from scipy import optimize, stats
 
 import cmg_spiel as cmg
-from cmg_spiel.algorithms.homotopy.population_equations import equations_of
+from cmg_spiel.algorithms.homotopy.population_equations import build_logit_equations
 from cmg_spiel.algorithms.methods.path import LogitPath
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.games import demand_response, industry
-from cmg_spiel.resolving import resolved
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.utilities import Balance, Cap, Effort, Entropy, Imitation, Limit, Logit
 from tests import conflict_games
 from tests.population_games import INVESTMENT, el_farol, ladder
@@ -55,13 +55,13 @@ def all_terms(game):
 @pytest.mark.parametrize("seed", [24, 25, 38, 41])
 def test_the_jacobian_is_that_of_differences(seed):
     game = random_population(seed)
-    problem = problem_of(game, resolved(all_terms(game), game), 1e-7)
+    problem = build_problem(game, resolve_utility(all_terms(game), game), 1e-7)
     prior = (random_policy(game, 2),)
-    path = equations_of(problem.interface, problem.objectives, prior, problem.scales)
+    path = build_logit_equations(problem.interface, problem.objectives, prior, problem.scales)
     point = path.prior_point(0.3)
     change = np.random.default_rng(0).normal(size=len(point.unknowns) - 1)
     logs, (player,) = change[path.first_policy :], path.terms.players
-    logs -= path.stack.own_totals(logs * point.policy)
+    logs -= path.stack.policy_totals_by_choice(logs * point.policy)
     own, unknowns = change[path.num_values :], point.terms.unknowns
     own[path.terms.totals[0]] = 0
     own[player.log_occupancy] -= own[player.log_occupancy] @ np.exp(unknowns[player.log_occupancy])
@@ -69,7 +69,7 @@ def test_the_jacobian_is_that_of_differences(seed):
         player.groups
     ]
     below, above = (
-        path.from_unknowns(point.unknowns + np.append(h * change, 0)) for h in (-1e-5, 1e-5)
+        path.point_from_unknowns(point.unknowns + np.append(h * change, 0)) for h in (-1e-5, 1e-5)
     )
     expected = (
         np.r_[above.residual - below.residual, above.terms.residual - below.terms.residual] / 2e-5

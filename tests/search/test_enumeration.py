@@ -89,7 +89,9 @@ def test_a_larger_game_makes_no_such_claim(shape):
 
 def test_a_list_is_not_complete_if_polishing_has_left_a_vertex(monkeypatch):
     monkeypatch.setattr(
-        cmg.Homotopy, "_run", lambda _, __, monitor: monitor.submit(Record(0, profile=pure))
+        cmg.Homotopy,
+        "_run",
+        lambda _, __, monitor: monitor.evaluate_and_record(Record(0, profile=pure)),
     )
     pure = (np.array([[1.0, 0.0]]),) * 2
     assert not cmg.find_equilibria("matrix_bos").complete

@@ -35,7 +35,7 @@ class OrientedPoint(NamedTuple, Generic[Point]):
     """The next step should be as long as the one to here, divided by this factor."""
 
 
-def orient(
+def with_oriented_tangent(
     path: Curve[Point], point: Point, direction: float, coordinate: int = -1
 ) -> OrientedPoint[Point]:
     """Returns `point` with its unit tangent, directed so that the coordinate of index `coordinate`
@@ -47,7 +47,7 @@ def orient(
     return OrientedPoint(point, sign * tangent, metric, sign * linearization.sign)
 
 
-def correct(
+def correct_onto_curve(
     path: Curve[Point],
     origin: OrientedPoint[Point],
     guess: Array,
@@ -70,7 +70,7 @@ def correct(
     accuracy, deceleration = _ACCURACY * min(length, 1.0), 0.0
     with np.errstate(all="ignore"):
         try:
-            point = path.at(guess)
+            point = path.point_at(guess)
             for _ in range(_FACTORIZATIONS):
                 linearization = path.linearize(point)
                 oriented = _continue_orientation(path, linearization, origin, may_bifurcate)
@@ -122,7 +122,7 @@ def _broyden_steps(
     held: int | None,
 ) -> OrientedPoint[Point] | None:
     """Moves `oriented` onto the curve by Broyden's method, until a step is shorter than `accuracy`.
-    Returns None if the steps do not contract. `held` is as for `correct`.
+    Returns None if the steps do not contract. `held` is as for `correct_onto_curve`.
     """
     weights = oriented.metric**2
     point, deceleration, normal = oriented.point, oriented.deceleration, oriented.tangent * weights
@@ -143,7 +143,7 @@ def _broyden_steps(
         target = point.coordinates + step
         if not 0 < target[-1] < 1:
             return None
-        point, before = path.at(target), point
+        point, before = path.point_at(target), point
         distance = path.distance(before, point)
         if not distance < min(_MAX_DISTANCE, _MAX_CONTRACTION * previous):
             return None

@@ -5,9 +5,9 @@ from typing import Generic
 
 import numpy as np
 
-from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, orient
+from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, with_oriented_tangent
 from cmg_spiel.algorithms.continuation.curve import Curve, Point
-from cmg_spiel.algorithms.continuation.tracker import Prediction, follow
+from cmg_spiel.algorithms.continuation.tracker import Prediction, follow_curve
 
 LOWEST_PARAMETER = 1e-14
 # The most by which one step may divide `e`: at first, and once the path runs straight.
@@ -22,10 +22,10 @@ def follow_to_zero(path: Curve[Point], start: Point, goal: float) -> Iterator[Po
     ties.
     """
     try:
-        here = orient(path, start, -1.0)
+        here = with_oriented_tangent(path, start, -1.0)
     except np.linalg.LinAlgError:
         return
-    for there in follow(path, here, _ToZeroPredictor(goal)):
+    for there in follow_curve(path, here, _ToZeroPredictor(goal)):
         yield there.point if there else None
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Generic, NamedTuple, Protocol
 
-from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, correct
+from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, correct_onto_curve
 from cmg_spiel.algorithms.continuation.curve import Curve, Point
 from cmg_spiel.base.arrays import Array
 
@@ -35,7 +35,7 @@ class Predictor(Protocol[Point]):
         """Whether to keep a corrected step. `there` is None if the corrector has failed."""
 
 
-def follow(
+def follow_curve(
     path: Curve[Point], here: OrientedPoint[Point], predictor: Predictor[Point]
 ) -> Iterator[OrientedPoint[Point] | None]:
     """Follows the curve from `here` by predictor-corrector steps. Yields each new point, and None
@@ -47,7 +47,7 @@ def follow(
     length, failures, loops = _FIRST_LENGTH, 0, _LoopDetector(here)
     while length > _SHORTEST and (prediction := predictor.predict(here, length)):
         origin, guess, length, held = prediction
-        there = correct(path, origin, guess, length, length < _BIFURCATION_LENGTH, held)
+        there = correct_onto_curve(path, origin, guess, length, length < _BIFURCATION_LENGTH, held)
         there = there if predictor.accepts(prediction, there) else None
         yield there
         if there:
@@ -60,7 +60,9 @@ def follow(
         length, failures = length * _SHRINKAGE, failures + 1
         if failures % _FAILURES_BEFORE_RETRY == 0:
             # The fault may lie with this point: its tangent was taken before its correction.
-            again = correct(path, here, here.point.coordinates, length, may_bifurcate=False)
+            again = correct_onto_curve(
+                path, here, here.point.coordinates, length, may_bifurcate=False
+            )
             if again:
                 here = again
             elif before:

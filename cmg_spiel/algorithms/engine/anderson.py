@@ -6,7 +6,7 @@ See Walker and Ni, "Anderson acceleration for fixed-point iterations", SIAM J. N
 
 from typing import NamedTuple
 
-from cmg_spiel.base.backend import Tensor, namespace, set_at
+from cmg_spiel.base.backend import Tensor, array_namespace, set_at
 
 _RIDGE = 1e-8
 
@@ -34,7 +34,7 @@ class AndersonHistory(NamedTuple):
         """Returns an empty history with room for `memory` past iterates, each of the shape of
         `like`.
         """
-        xp = namespace(like)
+        xp = array_namespace(like)
         results, residuals = xp.zeros((2, memory, len(like)))
         gram, projections = xp.zeros((memory, memory)), xp.zeros(memory)
         return cls(results, residuals, gram, projections, 0 * like, 0 * like, xp.zeros((), int))
@@ -43,7 +43,7 @@ class AndersonHistory(NamedTuple):
         """Takes one Anderson step, given the latest iterate `result` and its residual. Returns the
         combination of recent iterates with the least residual, and the updated history.
         """
-        xp, memory = namespace(result), len(self.gram)
+        xp, memory = array_namespace(result), len(self.gram)
         row = (self.count - 1) % memory
         results = set_at(self.results, row, result - self.result)
         residuals = set_at(self.residuals, row, change := residual - self.residual)
@@ -62,4 +62,4 @@ class AndersonHistory(NamedTuple):
 
     def reset_if(self, condition: Tensor) -> "AndersonHistory":
         """Clears the history if the condition holds, so that the next step is not extrapolated."""
-        return self._replace(count=namespace(self.result).where(condition, 0, self.count))
+        return self._replace(count=array_namespace(self.result).where(condition, 0, self.count))

@@ -30,7 +30,7 @@ class MirrorAscentRun:
 
     def __init__(self, formulation: Formulation, start: Profile, may_use_kernels: bool) -> None:
         self._may_use_kernels, pricing = may_use_kernels, formulation.pricing
-        is_by_choice = not any(own.reads_moves for own in formulation.objectives)
+        is_by_choice = not any(own.depends_on_joint_actions for own in formulation.objectives)
         self._has_many = pricing.rules.same_maximum is not None and len(pricing.keys) > _FEW_PRICES
         self._has_many &= is_by_choice
         if self._has_many:
@@ -50,7 +50,7 @@ class MirrorAscentRun:
             patience: In exponentiated steps. Projected ones get three times as many.
             aim: A gain at which a device that takes several steps at once reports early.
         """
-        game, chunk = self.formulation.lagrangian, self.placement.steps_at_once
+        game, chunk = self.formulation.lagrangian, self.placement.steps_between_checks
         most = _OPENING_WITH_CUSTOM if game.custom else np.inf
         yield from self._step_until_stall(
             lambda: self.placement.run(mirror_ascent.take_steps, self._state, chunk, aim),
@@ -99,7 +99,7 @@ class MirrorAscentRun:
         for own, classes, states in zip(old.statistics, old.classes, nodes.of_states, strict=True):
             levels = own.levels(profile, at.occupancy[states])
             active.append((own.groups < 0) | np.isin(classes, old.keys[at.prices > 0]))
-            for members in own.members():
+            for members in own.pieces_by_maximum():
                 active[-1][members[np.argsort(-levels[members])[:_CANDIDATES]]] = True
         new = self.formulation.with_prices_for(active)
         if not np.array_equal(new.pricing.keys, old.keys):

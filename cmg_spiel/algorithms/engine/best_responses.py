@@ -8,14 +8,14 @@ import numpy as np
 from cmg_spiel.algorithms.engine.ascent import MirrorAscentRun
 from cmg_spiel.algorithms.engine.formulation import Formulation
 from cmg_spiel.base import clock
-from cmg_spiel.evaluation.bracket import Bracket
+from cmg_spiel.evaluation.bracket import BestResponseBounds
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.model.operator.nodes import Nodes
 
 _PATIENCE, _ROUNDING = 40, 1e-13
 
 
-def mirror_ascent_hints(bracket: Bracket) -> Iterator[Hint]:
+def mirror_ascent_hints(bracket: BestResponseBounds) -> Iterator[Hint]:
     """Runs mirror ascent towards a best response, and yields its results for the evaluator.
 
     It yields whenever the estimated gain has fallen far, and the best result when the run ends.

@@ -12,9 +12,9 @@ from scipy import linalg, sparse
 
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, to_dense
-from cmg_spiel.base.backend import Tensor, is_numpy, namespace, repeat, repeat_while
+from cmg_spiel.base.backend import Tensor, array_namespace, is_numpy, repeat, repeat_while
 from cmg_spiel.model.chains.discounted import solve_discounted
-from cmg_spiel.model.operator.interplay import FixedRivals, Transitions
+from cmg_spiel.model.operator.interplay import FixedRivals, NodeTransitions
 
 LEAK = 1e-15
 """The initial probability that is added to every state, so that its occupancy has a logarithm."""
@@ -39,7 +39,7 @@ class Chain:
     The `accuracy` of a solve is its relative residual.
     """
 
-    def __init__(self, transitions: Transitions, discounts: Tensor) -> None:
+    def __init__(self, transitions: NodeTransitions, discounts: Tensor) -> None:
         self._transitions, self._discounts = transitions, discounts
 
     def next_values(self, values: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class Chain:
         """Returns the `[N]` solution of `d = sources + discounts * (P.T d)`, with a small relative
         error even in rarely visited nodes.
         """
-        xp = namespace(sources)
+        xp = array_namespace(sources)
 
         def swept(occupancy: Tensor) -> Tensor:
             return repeat(
@@ -185,7 +185,7 @@ def solve_linear_fixed_point(
     It takes rounds of BiCGSTAB (van der Vorst, SIAM J. Sci. Stat. Comput. 13, 1992). That may fail
     on a chain with long cycles, so plain iteration, which cannot, follows a round that falls short.
     """
-    xp = namespace(right)
+    xp = array_namespace(right)
     # A shadow that is not the residual avoids the breakdown on a sparse right side.
     shadow = (0.618033988749895 * xp.arange(1, 1 + right.shape[-1]) % 1).astype(right.dtype)
 

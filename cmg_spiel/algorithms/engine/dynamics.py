@@ -21,7 +21,15 @@ from cmg_spiel.algorithms.engine.estimates import (
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.prices import proximal_price_update
 from cmg_spiel.algorithms.engine.responses import project_onto_simplex, subtract_mean
-from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace, repeat, tree_map
+from cmg_spiel.base.backend import (
+    Tensor,
+    array_namespace,
+    dot_along,
+    max_along,
+    optimization_barrier,
+    repeat,
+    tree_map,
+)
 from cmg_spiel.model.operator.interplay import FixedRivals
 
 _SHRINKAGE, _SHORTEST, _CATCHING_UP = 0.8, 3e-3, 10
@@ -91,9 +99,9 @@ class DriftTracker(NamedTuple):
         return cls(first, 0 * first, 1 + 0 * first[0])
 
     def after_window(self, now: Tensor, tuning: DynamicsSettings) -> "DriftTracker":
-        xp, drift, before = namespace(now), now - self.last, dot(self.drift, self.drift)
-        along = dot(drift, self.drift)
-        is_straight = (dot(drift, drift) * before < 1.2 * along**2) & (before > 1e-20)
+        xp, drift, before = array_namespace(now), now - self.last, dot_along(self.drift, self.drift)
+        along = dot_along(drift, self.drift)
+        is_straight = (dot_along(drift, drift) * before < 1.2 * along**2) & (before > 1e-20)
         factors = xp.where(is_straight & (along > _STEADY * before), tuning.rise, 1.0)
         stretches = self.stretches * xp.where(along < -1e-20, tuning.fall, factors)
         return DriftTracker(now, drift, (stretches**_RELAXATION).clip(*_STRETCHES))
@@ -120,7 +128,7 @@ class DynamicsState(NamedTuple):
 
 def initial_state(game: Lagrangian, policy: Tensor) -> DynamicsState:
     """Returns the initial state of the dynamics at a policy, with zero values and prices."""
-    xp, operator = namespace(policy), game.operator
+    xp, operator = array_namespace(policy), game.operator
     anchor, ones = policy, xp.ones(len(operator.sources))
     if (scales := game.regularizer.scales) is not None:
         anchor = xp.where(scales > 0, scales * xp.log(policy + 1e-12), policy)
@@ -174,7 +182,7 @@ def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> Ga
     """Estimates the largest gain from deviating from the current policy, by at most `look_ahead`
     sweeps of value iteration.
     """
-    play = game.operator.under(state.policy)
+    play = game.operator.against_policy(state.policy)
     at = _evaluation_sweeps(game, play, state.at, _CATCHING_UP)
     q_values, _, levels = _bellman_backup(game, play, at)
     values, priced = (
@@ -193,8 +201,8 @@ def _bellman_backup(
     """Returns the Q-values of the reward and of each cost, their state values after one Bellman
     backup, and the level of each priced statistic.
     """
-    q_values = materialized(play.streams + play.next_values(at.values))
-    values = dot(play.policy, q_values) + game.regularizer_rewards(play.policy, at.occupancy)
+    q_values = optimization_barrier(play.streams + play.next_values(at.values))
+    values = dot_along(play.policy, q_values) + game.regularizer_rewards(play.policy, at.occupancy)
     if (rules := game.rules) is None:
         return q_values, values, at.prices
     # Values and the occupancy both lag, and this estimate errs only by the product of the lags.
@@ -207,7 +215,9 @@ def _evaluation_sweeps(
 ) -> PrimalDualVariables:
     """Applies `count` sweeps of policy evaluation to the values and the occupancy."""
     chain = Chain(play.averages.chain(play.policy), game.operator.discounts)
-    rewards = dot(play.policy, play.streams) + game.regularizer_rewards(play.policy, at.occupancy)
+    rewards = dot_along(play.policy, play.streams) + game.regularizer_rewards(
+        play.policy, at.occupancy
+    )
 
     def sweep(old: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         occupancy = game.operator.sources + chain.inflow(old[1]) if game.needs_occupancy else old[1]
@@ -228,8 +238,8 @@ def _optimistic_step(
     Q-values of `reward - prices . costs`.
     """
     (anchor, _, occupancy, prices), policy, lengths = state.at, state.policy, state.lengths
-    xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
-    play = operator.under(policy)
+    xp, operator, scales = array_namespace(policy), game.operator, game.regularizer.scales
+    play = operator.against_policy(policy)
     q_values, values, levels = _bellman_backup(game, play, state.at)
     pull, mobility, rates = temperature * (policy - game.prior), lengths * (policy > 0), lengths
     optimism = tuning.optimism
@@ -242,10 +252,10 @@ def _optimistic_step(
     direction = game.priced_reward(q_values, prices) - pull
     if (rules := game.rules) is not None:
         levels += xp.where(rules.softness > 0, 0.0, margin / xp.maximum(prices, 0.01))
-        effects = materialized(occupancy * mobility * subtract_mean(q_values[1:], mobility))
+        effects = optimization_barrier(occupancy * mobility * subtract_mean(q_values[1:], mobility))
         reach = rules.sharers / tuning.closing
-        levels += reach * rules.mean_per_paying_player(dot(effects, direction))
-        slopes = rules.pairwise_mean_per_paying_player(dot(effects[:, None], q_values[1:]))
+        levels += reach * rules.mean_per_paying_player(dot_along(effects, direction))
+        slopes = rules.pairwise_mean_per_paying_player(dot_along(effects[:, None], q_values[1:]))
         slopes *= (1 + tuning.optimism) * reach[:, None]
         # A high price is that of a cost in small units, and its stiffness has their square.
         stiffness = tuning.stiffness * state.price_trend.stretches * xp.maximum(prices, 1) ** 2
@@ -255,9 +265,9 @@ def _optimistic_step(
             stiffness,
             lambda new: (levels - slopes @ (new - state.at.prices), slopes),
         )
-        direction -= dot(rules.by_node(prices - state.at.prices)[:, None], q_values[1:], -3)
-    direction -= largest(xp.where(operator.legal, direction, -xp.inf))
-    step = materialized(rates * direction * operator.legal)
+        direction -= dot_along(rules.by_node(prices - state.at.prices)[:, None], q_values[1:], -3)
+    direction -= max_along(xp.where(operator.legal, direction, -xp.inf))
+    step = optimization_barrier(rates * direction * operator.legal)
     at = PrimalDualVariables(
         _project_unregularized_nodes(game, anchor + step), values, occupancy, prices
     )
@@ -266,7 +276,9 @@ def _optimistic_step(
     move = (
         new := _regularized_or_plain_policy(game, ahead, _project_unregularized_nodes(game, ahead))
     ) - policy
-    lengths = lengths * xp.where(dot(move, state.move) < -1e-24, _SHRINKAGE, 1 + tuning.growth)
+    lengths = lengths * xp.where(
+        dot_along(move, state.move) < -1e-24, _SHRINKAGE, 1 + tuning.growth
+    )
     lengths = xp.minimum(xp.maximum(lengths, _SHORTEST), tuning.longest * state.trend.stretches)
     total = tree_map(xp.add, state.total, at)
     return state._replace(at=at, policy=new, move=move, lengths=lengths, total=total)
@@ -278,7 +290,7 @@ def _project_unregularized_nodes(game: Lagrangian, anchor: Tensor) -> Tensor:
     """
     if (is_plain := game.regularizer.is_plain) is None:
         return anchor
-    return namespace(anchor).where(
+    return array_namespace(anchor).where(
         is_plain, project_onto_simplex(anchor, game.operator.legal), anchor
     )
 
@@ -289,7 +301,9 @@ def _regularized_or_plain_policy(game: Lagrangian, q_values: Tensor, plain: Tens
     """
     if (scales := game.regularizer.scales) is None:
         return plain
-    return namespace(plain).where(scales > 0, game.regularizer.best_response(q_values)[0], plain)
+    return array_namespace(plain).where(
+        scales > 0, game.regularizer.best_response(q_values)[0], plain
+    )
 
 
 def _zeros_like(like: PrimalDualVariables) -> PrimalDualVariables:

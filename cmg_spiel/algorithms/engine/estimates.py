@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 from cmg_spiel.algorithms.engine.chains import Chain
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
-from cmg_spiel.base.backend import Tensor, dot, largest, materialized, namespace, repeat_while
+from cmg_spiel.base.backend import (
+    Tensor,
+    array_namespace,
+    dot_along,
+    max_along,
+    optimization_barrier,
+    repeat_while,
+)
 from cmg_spiel.model.operator.interplay import FixedRivals
 
 
@@ -55,21 +62,21 @@ def evaluate_policy(
 
     `guess` gives the prices, and warm-starts the linear solves.
     """
-    xp, policy, levels = namespace(play.policy), play.policy, guess.levels
+    xp, policy, levels = array_namespace(play.policy), play.policy, guess.levels
     occupancy = game.operator.sources
     if game.needs_occupancy:
         occupancy = chain.occupancy(occupancy, guess.occupancy, accuracy)
     priced = game.priced_reward(play.streams, guess.prices) + game.custom_gradient(
         policy, occupancy
     )
-    streams = materialized(xp.concatenate([priced[None], play.streams[1:]]))
-    means = dot(policy, streams)
+    streams = optimization_barrier(xp.concatenate([priced[None], play.streams[1:]]))
+    means = dot_along(policy, streams)
     if game.rules is not None:
         levels = game.rules.mean_per_paying_player(occupancy * means[1:]) + game.rules.offsets
     values = chain.values(
         means + game.regularizer_rewards(policy, occupancy), guess.values, accuracy
     )
-    q_values = materialized(streams + play.next_values(values))
+    q_values = optimization_barrier(streams + play.next_values(values))
     return EvaluatedPolicy(policy, guess.prices, occupancy, values, q_values, levels)
 
 
@@ -81,8 +88,8 @@ def estimate_largest_gain(
 
     With 0 sweeps, a player's largest regret at one node stands for the gain beyond the first order.
     """
-    xp, regularizer, rules = namespace(at.policy), game.regularizer, game.rules
-    own = dot(at.policy, at.q_values[0]) + regularizer.value(at.policy)
+    xp, regularizer, rules = array_namespace(at.policy), game.regularizer, game.rules
+    own = dot_along(at.policy, at.q_values[0]) + regularizer.value(at.policy)
     response, best = at.policy, regularizer.optimal_value(at.q_values[0])
     has_closed_form = game.entropy is not None and game.custom is None
     if has_closed_form:
@@ -90,7 +97,7 @@ def estimate_largest_gain(
     elif game.entropy is not None:
         # A `Custom` term fixes where the entropy is touched, so the bound is of the first order.
         gradient = at.q_values[0] - regularizer.logit * xp.log(at.policy + 1e-300)
-        best = largest(xp.where(regularizer.legal, gradient, -xp.inf))
+        best = max_along(xp.where(regularizer.legal, gradient, -xp.inf))
     regrets = xp.maximum(best - own, 0.0)
     logs = xp.log(at.occupancy) + xp.log(response + 1e-300)
     if not game.needs_occupancy:
@@ -111,7 +118,7 @@ def estimate_largest_gain(
         return xp.maximum(game.players @ (game.operator.sources * improvements), local).max()
 
     local = game.players @ (at.occupancy * regrets * is_plain)
-    start = regrets * is_plain, largest(regrets * is_plain, -1), 0
+    start = regrets * is_plain, max_along(regrets * is_plain, -1), 0
     improvements, residual, _ = repeat_while(
         lambda state: (state[2] < sweeps) & (state[1] > 0.2 * gain_of(state[0])), sweep, start
     )

@@ -12,9 +12,9 @@ from cmg_spiel.algorithms.engine.chains import LEAK
 from cmg_spiel.algorithms.engine.estimates import GainEstimate
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.responses import EffortCostTable, Regularizer
-from cmg_spiel.algorithms.engine.statistics import PriceAssignment, Statistics
+from cmg_spiel.algorithms.engine.statistics import OccupancyStatistics, PriceAssignment
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.placement import Placement
+from cmg_spiel.base.placement import BackendRunner
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.model.operator.interplay import Operator
 from cmg_spiel.model.operator.nodes import Nodes
@@ -47,22 +47,26 @@ class Formulation:
         classes: Sequence[Array],
     ) -> "Formulation":
         """Builds the formulation. Statistics with the same number in `classes` share a price."""
-        statistics = list(map(Statistics, objectives, scales))
+        statistics = list(map(OccupancyStatistics, objectives, scales))
         return cls(
-            game, objectives, scales, nodes, PriceAssignment(nodes, statistics, classes, game.crowd)
+            game,
+            objectives,
+            scales,
+            nodes,
+            PriceAssignment(nodes, statistics, classes, game.players_per_seat),
         )
 
     @functools.cached_property
     def entropy(self) -> Array:
         """The `[N]` weight of the occupancy's entropy at each node."""
         weights = [own.entropy for own in self.objectives] / self.scales
-        return self.nodes.by_state(weights[:, None] * (self.game.acting & self.game.timed))
+        return self.nodes.from_state_arrays(weights[:, None] * (self.game.acting & self.game.timed))
 
     def joint_action_costs(self) -> list[list[Array]]:
         """Returns the terms' costs that depend on the joint action: for each stream, one `[R]`
         array per player. The list is empty if no term reads the joint action.
         """
-        if not any(own.reads_moves for own in self.objectives):
+        if not any(own.depends_on_joint_actions for own in self.objectives):
             return []
         costs, game = self.pricing.costs(by_move=True), self.game
         if not game.timed.all():
@@ -73,14 +77,18 @@ class Formulation:
         """Returns `[1 + K, A, N]`: the parts of the terms' reward and of the `K` priced costs that
         do not depend on the rivals' actions.
         """
-        nodes, streams = self.nodes, self.nodes.by_choice(self.pricing.costs(by_move=False))
+        nodes, streams = (
+            self.nodes,
+            self.nodes.from_choice_arrays(self.pricing.costs(by_move=False)),
+        )
         slopes = (
-            nodes.by_choice([own.slopes for own in self.objectives]) / self.scales[nodes.owners]
+            nodes.from_choice_arrays([own.slopes for own in self.objectives])
+            / self.scales[nodes.owners]
         )
         # The gradient of -x log x is -log x - 1, in each of the states of a class.
         crowding = self.entropy * (np.log(nodes.sizes) - 1)
         streams[0] = self._regularizer_and_rewards[1] + slopes + crowding - streams[0]
-        return np.asarray(streams * nodes.by_state(self.game.timed) * nodes.legal)
+        return np.asarray(streams * nodes.from_state_arrays(self.game.timed) * nodes.legal)
 
     @property
     def regularizer(self) -> Regularizer:
@@ -117,7 +125,7 @@ class Formulation:
 
     def choose_placement(
         self, products: float, operations: int, steps: int, kernels: bool = False
-    ) -> Placement:
+    ) -> BackendRunner:
         """Chooses NumPy, JAX on the CPU or an accelerator for a run of at least `steps` steps.
 
         Args:
@@ -126,9 +134,11 @@ class Formulation:
         game = self.lagrangian._replace(may_use_kernels=kernels)
         layout, size = game.operator.transitions, game.operator.own_streams.size
         entries = products * layout.entries + operations / 8 * size
-        placement = Placement(game, entries, operations, steps, steps > 0 and layout.is_array_code)
+        placement = BackendRunner(
+            game, entries, operations, steps, steps > 0 and layout.benefits_from_jit
+        )
         if game.custom is None and not self.pricing.is_restricted:
-            placement.use_an_accelerator(_BYTES_PER_ENTRY * (layout.entries + 4 * size))
+            placement.move_to_accelerator_if_useful(_BYTES_PER_ENTRY * (layout.entries + 4 * size))
         return placement
 
     def evaluator_hints(self, found: GainEstimate) -> dict[int, Hint]:
@@ -157,7 +167,9 @@ class Formulation:
         profile, nodes, found = self.nodes.profile(policy), self.nodes, np.zeros(policy.shape)
         for own, places, scale in zip(self.objectives, nodes.places, self.scales, strict=True):
             if own.functions:
-                gradient = own.custom_tangent(occupancy.take(places), own.opponents or profile)[1]
+                gradient = own.custom_value_and_supergradient(
+                    occupancy.take(places), own.opponents or profile
+                )[1]
                 found.put(places, gradient / scale)
         return found
 
@@ -177,7 +189,7 @@ def build_regularizer(
     shocks = [own.shocks for own in objectives]
 
     def by_node(weights: Sequence[float]) -> Array:
-        return np.asarray((weights / units)[nodes.owners] * nodes.by_state(game.timed))
+        return np.asarray((weights / units)[nodes.owners] * nodes.from_state_arrays(game.timed))
 
     logit, probit = (
         entropy + by_node([s.logit for s in shocks]),
@@ -185,7 +197,7 @@ def build_regularizer(
     )
     # Actions that are alike are one, and are taken equally often.
     rewards = logit * np.log(nodes.members) + probit * (nodes.members == 2) / np.sqrt(2 * np.pi)
-    actions, efforts = nodes.by_choice([own.actions for own in game.choices]), []
+    actions, efforts = nodes.from_choice_arrays([own.actions for own in game.choices]), []
     groups, scales = np.zeros(actions.shape, int), logit + probit / 2
     for i in np.unique(nodes.owners):
         if not (nests := shocks[i].nests):

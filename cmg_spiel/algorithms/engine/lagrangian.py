@@ -6,7 +6,7 @@ from typing import NamedTuple
 from cmg_spiel.algorithms.engine.prices import PriceConstraints
 from cmg_spiel.algorithms.engine.responses import Regularizer
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.backend import Tensor, dot, namespace
+from cmg_spiel.base.backend import Tensor, array_namespace, dot_along
 from cmg_spiel.model.operator.interplay import Operator
 
 
@@ -40,7 +40,9 @@ class Lagrangian(NamedTuple):
         return any(part is not None for part in (self.entropy, self.rules, self.custom))
 
     def zero_prices(self) -> Tensor:
-        return namespace(self.prior).zeros(0 if self.rules is None else len(self.rules.offsets))
+        return array_namespace(self.prior).zeros(
+            0 if self.rules is None else len(self.rules.offsets)
+        )
 
     def custom_gradient(self, policy: Tensor, occupancy: Tensor) -> Tensor:
         """Returns the `[A, N]` gradient of the `Custom` terms in the state-action occupancy."""
@@ -52,7 +54,7 @@ class Lagrangian(NamedTuple):
         """
         if self.regularizer.scales is None:
             return 0.0
-        xp, found = namespace(policy), self.regularizer.value(policy)
+        xp, found = array_namespace(policy), self.regularizer.value(policy)
         if self.entropy is not None:
             found -= self.entropy * xp.log(occupancy)
         return found * (xp.arange(len(self.operator.own_streams)) == 0)[:, None]
@@ -65,4 +67,4 @@ class Lagrangian(NamedTuple):
             return streams[0]
         by_node = self.rules.by_node(prices)
         by_node = by_node if streams.ndim == 2 else by_node[:, None]
-        return streams[0] - dot(by_node, streams[1:], -streams.ndim)
+        return streams[0] - dot_along(by_node, streams[1:], -streams.ndim)

@@ -18,7 +18,7 @@ from cmg_spiel.algorithms.engine.estimates import (
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.prices import proximal_price_update
 from cmg_spiel.algorithms.engine.responses import subtract_mean
-from cmg_spiel.base.backend import Tensor, dot, namespace, repeat_while
+from cmg_spiel.base.backend import Tensor, array_namespace, dot_along, repeat_while
 
 _FLOOR = 2e-16
 """The least probability of an action without a regularizer. From lower, it would be slow to
@@ -55,7 +55,7 @@ class AscentState(NamedTuple):
 
 def initial_state(game: Lagrangian, policy: Tensor) -> AscentState:
     """Returns the initial state of mirror ascent at a policy, with all prices at 0."""
-    xp, prices = namespace(policy), game.zero_prices()
+    xp, prices = array_namespace(policy), game.zero_prices()
     blank = EvaluatedPolicy(policy, prices, None, None, None, prices)
     counts = xp.asarray(_STIFFNESS), xp.asarray(1.0), xp.zeros((), int)
     state = AscentState(blank, None, None, *counts, None)  # type: ignore[arg-type]
@@ -69,19 +69,21 @@ def with_policy_and_prices(
     """Returns `state` moved to a new policy and new prices, with the values, the estimated gain and
     the constraints' gradients computed anew.
     """
-    xp, operator, scales = namespace(policy), game.operator, game.regularizer.scales
+    xp, operator, scales = array_namespace(policy), game.operator, game.regularizer.scales
     floor = _FLOOR if scales is None else xp.where(scales > 0, 1e-300, _FLOOR)
-    play = operator.under(xp.maximum(policy, floor) * operator.legal)
+    play = operator.against_policy(xp.maximum(policy, floor) * operator.legal)
     chain = chain_under_policy(play, game.may_use_kernels)
     at = evaluate_policy(game, play, chain, state.at._replace(prices=prices), _ACCURACY)
     gradients = prices[:, None, None]
     if (rules := game.rules) is not None:
         weights = rules.by_node(xp.eye(len(prices))) / rules.payers[:, None, None]
-        own = at.occupancy * dot(weights[:, :, None], subtract_mean(at.q_values[1:], at.policy), -3)
+        own = at.occupancy * dot_along(
+            weights[:, :, None], subtract_mean(at.q_values[1:], at.policy), -3
+        )
         by_stream = xp.concatenate([0 * weights[:, :1], weights], 1)
-        values = operator.discounts * dot(weights, at.values[1:])
+        values = operator.discounts * dot_along(weights, at.values[1:])
         payers = rules.slots.sum(0).T.clip(max=1) @ rules.players
-        rivals = play.averages.slope(
+        rivals = play.averages.rival_policy_gradient(
             at.policy * (at.occupancy * payers)[:, None], by_stream, values
         )
         gradients = own * rules.sharers[:, None, None] if rivals is None else own + rivals
@@ -98,7 +100,7 @@ def primal_dual_step(
 
     The prices are chosen to fit the costs after the step, which are predicted to first order.
     """
-    at, rules, xp = state.at, game.rules, namespace(state.length)
+    at, rules, xp = state.at, game.rules, array_namespace(state.length)
     prices, stiffness = at.prices, state.stiffness
 
     def q_values_at(prices: Tensor) -> Tensor:
@@ -107,7 +109,9 @@ def primal_dual_step(
     def forecast(prices: Tensor) -> tuple[Tensor, Tensor]:
         policy, mobility = respond(q_values_at(prices))
         gradients = state.gradients.reshape(len(prices), -1)
-        costs = dot(weights[:, :, None], mobility * subtract_mean(at.q_values[1:], mobility), -3)
+        costs = dot_along(
+            weights[:, :, None], mobility * subtract_mean(at.q_values[1:], mobility), -3
+        )
         levels = at.levels + gradients @ (policy - at.policy).ravel()
         return levels, gradients @ costs.reshape(gradients.shape).T
 
@@ -136,7 +140,7 @@ def exponentiated_step(game: Lagrangian, state: AscentState) -> AscentState:
     A smooth effort takes its own cost as the mirror map, since exponentials are slow at its bounds.
     See Malitsky and Mishchenko, "Adaptive gradient descent without descent", ICML 2020.
     """
-    xp, regularizer, before = namespace(state.length), game.regularizer, state.at.policy
+    xp, regularizer, before = array_namespace(state.length), game.regularizer, state.at.policy
     logs, temperature, anchor = xp.log(before + 1e-300), 1 / state.length, state.anchor
     curvature = temperature if regularizer.scales is None else temperature + regularizer.scales
 
@@ -157,7 +161,7 @@ def exponentiated_step(game: Lagrangian, state: AscentState) -> AscentState:
     weights = state.at.occupancy if game.needs_occupancy else 1.0
 
     def squared_length(change: Tensor) -> Tensor:
-        return (weights * dot(policy, subtract_mean(change, policy) ** 2)).sum()
+        return (weights * dot_along(policy, subtract_mean(change, policy) ** 2)).sum()
 
     if is_averaged:
         state = state._replace(anchor=averaged(q_values))

@@ -8,7 +8,7 @@ the prices, the game is an ordinary one.
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from cmg_spiel.base.backend import Tensor, namespace, repeat_while
+from cmg_spiel.base.backend import Tensor, array_namespace, repeat_while
 
 _MOST_TRIALS, _ACCURACY = 30, 1e-3
 
@@ -54,13 +54,13 @@ class PriceConstraints(NamedTuple):
         """Converts `[K, K, N]` amounts by pair of costs and node to an `[X, X]` matrix by pair of
         prices. Each row is divided by the number of players who pay that price.
         """
-        xp, sums = namespace(amounts), amounts @ self.players.T
+        xp, sums = array_namespace(amounts), amounts @ self.players.T
         found = xp.einsum("kox,koy->xy", self.slots, (sums[..., None] * self.slots).sum(1))
         return found / self.payers[:, None]
 
     def duality_gaps(self, prices: Tensor, levels: Tensor) -> Tensor:
         """Returns each player's duality gap: the Lagrangian at these prices less the utility."""
-        xp, is_square = namespace(prices), self.softness > 0
+        xp, is_square = array_namespace(prices), self.softness > 0
         squares = (levels - self.softness * prices) ** 2 / xp.where(is_square, 2 * self.softness, 1)
         top, count = xp.maximum(levels, 0), 1.0
         if self.same_maximum is not None:
@@ -70,7 +70,7 @@ class PriceConstraints(NamedTuple):
 
     def project(self, prices: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the nearest feasible prices, and the `[X, X]` Jacobian of that projection."""
-        xp = namespace(prices)
+        xp = array_namespace(prices)
         if self.same_maximum is None:
             nearest = xp.minimum(xp.maximum(prices, self.lowest), self.highest)
             return nearest, xp.diag(1.0 * ((prices >= self.lowest) & (prices <= self.highest)))
@@ -95,7 +95,7 @@ def proximal_price_update(
     This is the proximal method of multipliers of Rockafellar (Mathematics of Operations Research 1,
     1976). The equation is solved by a semismooth Newton method that halves a step which fails.
     """
-    xp, shrinkage = namespace(prices), 1 / (1 + stiffness * rules.softness)
+    xp, shrinkage = array_namespace(prices), 1 / (1 + stiffness * rules.softness)
 
     def trial(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         point, step, error, first, count, before = state
@@ -126,7 +126,7 @@ def proximal_price_update(
 
 
 def _solve_linear(matrix: Tensor, right: Tensor) -> Tensor:
-    xp = namespace(matrix)
+    xp = array_namespace(matrix)
     if len(right) == 1:
         return right / matrix[0]
     # NumPy raises where JAX gives NaN, and either way the step then fails.

@@ -14,7 +14,7 @@ from cmg_spiel.algorithms.engine.estimates import EvaluatedPolicy
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.responses import subtract_mean
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.backend import dot
+from cmg_spiel.base.backend import dot_along
 
 _LARGEST_FALL, _PROJECTIONS, _LOOK_AHEAD = 0.9, 6, 6
 _NUDGE, _MOMENTUM = 1e-3, 0.8
@@ -65,11 +65,11 @@ class ProjectedGradientRule:
         if game.custom:
             of_action, of_state = self._custom_curvatures(game, at)
             own, in_state = own + of_action, in_state + of_state
-        costs = totals = dot(policy, in_state) / at.occupancy
+        costs = totals = dot_along(policy, in_state) / at.occupancy
         if not costs.any():
             return np.asarray(own / np.maximum(policy, 1e-300))
         # For some steps after each action: each node's cost times the squared flow into it.
-        squared = game.operator.under(policy**2).averages
+        squared = game.operator.against_policy(policy**2).averages
         chain = squared.chain(policy**2)
         for _ in range(_LOOK_AHEAD):
             totals = costs + chain.next_values(game.operator.discounts**2 * totals)

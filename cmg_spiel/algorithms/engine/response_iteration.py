@@ -11,7 +11,7 @@ from cmg_spiel.algorithms.engine.chains import chain_under_policy
 from cmg_spiel.algorithms.engine.estimates import GainEstimate
 from cmg_spiel.algorithms.engine.lagrangian import Lagrangian
 from cmg_spiel.algorithms.engine.responses import project_onto_simplex
-from cmg_spiel.base.backend import Tensor, dot, namespace, repeat, repeat_while
+from cmg_spiel.base.backend import Tensor, array_namespace, dot_along, repeat, repeat_while
 
 
 class ResponseIterationSettings(NamedTuple):
@@ -54,11 +54,11 @@ def initial_state(
 
     The length of `memory` is the number of passes that Anderson acceleration recalls.
     """
-    xp, (policy, prices, values, *_) = namespace(guess.policy), guess
-    play = game.operator.under(policy)
+    xp, (policy, prices, values, *_) = array_namespace(guess.policy), guess
+    play = game.operator.against_policy(policy)
     rewards = play.streams[0]
     if values is None:
-        earned = dot(policy, rewards) + game.regularizer.value(policy)
+        earned = dot_along(policy, rewards) + game.regularizer.value(policy)
         values = chain_under_policy(play).values(earned, accuracy=1e-12)
     q_values = rewards + play.next_values(values) + _proximal_weight(game, settings) * policy
     found = GainEstimate(policy, prices, values, None, xp.asarray(xp.inf), xp.zeros(()))
@@ -89,7 +89,7 @@ def _take_pass(
     applies a Bellman backup, and extrapolates by Anderson acceleration.
     """
     xp, regularizer, pull = (
-        namespace(state.q_values),
+        array_namespace(state.q_values),
         game.regularizer,
         _proximal_weight(game, settings),
     )
@@ -99,14 +99,14 @@ def _take_pass(
     if (is_plain := regularizer.is_plain) is not None:
         nearest = project_onto_simplex(state.q_values / settings.inertia, game.operator.legal)
         policy = xp.where(is_plain, nearest, policy)
-        values = xp.where(is_plain, dot(nearest, state.q_values - pull * nearest), values)
-    play = game.operator.under(policy)
+        values = xp.where(is_plain, dot_along(nearest, state.q_values - pull * nearest), values)
+    play = game.operator.against_policy(policy)
     change = play.streams[0] + play.next_values(values) - state.q_values
     change = (change if is_plain is None else change + pull * policy) * game.operator.legal
     residual = xp.abs(change).max()
 
     def sweep(old: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        further = play.next_values(dot(policy, old[1]))
+        further = play.next_values(dot_along(policy, old[1]))
         return old[0] + further, further
 
     change = repeat(settings.sweeps, sweep, (change, change))[0].ravel()

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from cmg_spiel.base.backend import (
     Tensor,
-    dot,
-    largest,
-    materialized,
-    namespace,
+    array_namespace,
+    dot_along,
+    max_along,
+    optimization_barrier,
     repeat_while,
     searchsorted,
     special_functions,
-    total,
+    sum_along,
 )
 
 _TIE = 1e-13
@@ -44,7 +44,7 @@ class EffortCostTable(NamedTuple):
 
     def best_response(self, gains: Tensor, temperature: Tensor | None) -> tuple[Tensor, Tensor]:
         """Returns the argmax and maximum of `p * gains - cost(p) + temperature * entropy(p)`."""
-        xp, special = namespace(gains), special_functions(gains)
+        xp, special = array_namespace(gains), special_functions(gains)
         if temperature is None:
             marginal = gains.clip(self.marginal_costs[0], self.marginal_costs[-1])
             knot, cost, slope, width, rise = self._locate_cost_segment(
@@ -111,31 +111,31 @@ class Regularizer(NamedTuple):
         if self.probit is not None:
             found += self._expected_probit_shock(policy)
         if self.groups is not None:
-            found += self.group_scales * _entropy(dot(policy, self.groups))
+            found += self.group_scales * _entropy(dot_along(policy, self.groups))
         for effort in self.efforts:
-            successes = dot(policy, effort.success)
-            mass = successes + dot(policy, effort.failure)
+            successes = dot_along(policy, effort.success)
+            mass = successes + dot_along(policy, effort.failure)
             found -= mass * effort.cost(successes / _one_if_zero(mass))
         return found
 
     def optimal_value(self, q_values: Tensor) -> Tensor:
         """Returns the `[N]` maximum of `policy . q_values + h(policy)`."""
         if self.scales is None:
-            return largest(namespace(q_values).where(self.legal, q_values, -math.inf))
+            return max_along(array_namespace(q_values).where(self.legal, q_values, -math.inf))
         return self.best_response(q_values)[1]
 
     def best_response(
         self, q_values: Tensor, temperature: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Returns the argmax and maximum of `policy . q + h(policy) + temperature * entropy`."""
-        xp, shares = namespace(q_values), 1.0
+        xp, shares = array_namespace(q_values), 1.0
         scale = xp.maximum(_sum_ignoring_none(self.logit, temperature, 0.0), _TIE)
         options = xp.where(self.legal, q_values, -xp.inf)
         # An effort is one option, which stands in the place of its success.
         for effort in self.efforts:
-            base = dot(q_values, effort.failure)
+            base = dot_along(q_values, effort.failure)
             own = _sum_ignoring_none(effort.temperature, temperature)
-            best, earned = effort.best_response(dot(q_values, effort.success) - base, own)
+            best, earned = effort.best_response(dot_along(q_values, effort.success) - base, own)
             options = xp.where(effort.success, base + earned, options)
             options = xp.where(effort.failure, -xp.inf, options)
             shares = xp.where(effort.success, best, xp.where(effort.failure, 1 - best, shares))
@@ -144,22 +144,22 @@ class Regularizer(NamedTuple):
         else:
             within, values = _softmax(xp.where(self.groups, options, -xp.inf), scale)
             between, value = _softmax(values, self.group_scales + scale)
-            policy = dot(between[:, None], within, -3)
+            policy = dot_along(between[:, None], within, -3)
         for effort in self.efforts:
-            policy = xp.where(effort.failure, dot(policy, effort.success), policy)
+            policy = xp.where(effort.failure, dot_along(policy, effort.success), policy)
         if self.probit is not None:
             pair = _probit_response(q_values[0] - q_values[1], self.probit, scale)
             policy = xp.where(self.probit > 0, xp.concatenate([pair, 0 * policy[2:]]), policy)
             earned = (
-                dot(policy, q_values)
+                dot_along(policy, q_values)
                 + scale * _entropy(policy)
                 + self._expected_probit_shock(policy)
             )
             value = xp.where(self.probit > 0, earned, value)
-        return materialized(policy * shares), value
+        return optimization_barrier(policy * shares), value
 
     def _expected_probit_shock(self, policy: Tensor) -> Tensor:
-        xp = namespace(policy)
+        xp = array_namespace(policy)
         rarer = xp.where(self.probit, xp.minimum(policy[0], policy[1]), 0.5)
         cutoffs = special_functions(policy).ndtri(rarer + xp.finfo(policy.dtype).tiny ** 0.5)
         return self.probit * xp.exp(_normal_log_density(cutoffs))
@@ -170,9 +170,9 @@ def _softmax(values: Tensor, temperature: Tensor) -> tuple[Tensor, Tensor]:
 
     A row of -inf gives zeros.
     """
-    xp, top = namespace(values), largest(values)
+    xp, top = array_namespace(values), max_along(values)
     weights = xp.exp((values - xp.maximum(top, -1e280)[..., None, :]) / temperature)
-    sums = xp.maximum(total(weights), 1.0)
+    sums = xp.maximum(sum_along(weights), 1.0)
     return weights / sums[..., None, :], top + temperature * xp.log(sums)
 
 
@@ -180,7 +180,7 @@ def _probit_response(advantages: Tensor, probit: Tensor, logit: Tensor) -> Tenso
     """Returns the `[2, N]` probabilities of two actions, whose values differ by `advantages`, under
     normal shocks of scale `probit` plus extreme-value shocks of scale `logit`.
     """
-    xp, special = namespace(advantages), special_functions(advantages)
+    xp, special = array_namespace(advantages), special_functions(advantages)
 
     def newton_step(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         cutoffs = state[0]
@@ -204,30 +204,30 @@ def project_onto_simplex(points: Tensor, legal: Tensor) -> Tensor:
     This is Michelot's method (J. Optimization Theory and Applications 50, 1986), which takes fewer
     rounds than there are actions.
     """
-    xp = namespace(points)
-    points = materialized(xp.where(legal, points, -1e280))
+    xp = array_namespace(points)
+    points = optimization_barrier(xp.where(legal, points, -1e280))
 
     def raised(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
         is_kept = points > state[0]
-        cut = (total(xp.where(is_kept, points, 0.0)) - 1) / total(1.0 * is_kept)
+        cut = (sum_along(xp.where(is_kept, points, 0.0)) - 1) / sum_along(1.0 * is_kept)
         return xp.maximum(cut, state[0]), xp.any(cut > state[0] + 1e-15)
 
-    cut = repeat_while(lambda state: state[1], raised, (largest(points) - 1, xp.asarray(True)))[0]
-    return materialized(xp.maximum(points - cut, 0.0))
+    cut = repeat_while(lambda state: state[1], raised, (max_along(points) - 1, xp.asarray(True)))[0]
+    return optimization_barrier(xp.maximum(points - cut, 0.0))
 
 
 def subtract_mean(values: Tensor, weights: Tensor) -> Tensor:
     """Subtracts from `[..., A, N]` values their weighted mean over each node's actions."""
-    return values - (dot(weights, values) / total(weights))[..., None, :]
+    return values - (dot_along(weights, values) / sum_along(weights))[..., None, :]
 
 
 def _entropy(shares: Tensor) -> Tensor:
-    return -dot(shares, namespace(shares).log(_one_if_zero(shares)))
+    return -dot_along(shares, array_namespace(shares).log(_one_if_zero(shares)))
 
 
 def _one_if_zero(numbers: Tensor) -> Tensor:
     """Replaces 0 by 1, so that a term which vanishes there has finite derivatives."""
-    return namespace(numbers).where(numbers > 0, numbers, 1.0)
+    return array_namespace(numbers).where(numbers > 0, numbers, 1.0)
 
 
 def _normal_log_density(cutoffs: Tensor) -> Tensor:

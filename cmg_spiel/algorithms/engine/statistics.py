@@ -11,7 +11,7 @@ from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.utilities.objective import Objective
 
 
-class Statistics:
+class OccupancyStatistics:
     """One player's statistics: the linear functions of their occupancy that their terms square, or
     take a maximum over.
 
@@ -35,7 +35,7 @@ class Statistics:
         self.offsets = np.concatenate([np.zeros(squares.shape[1]), objective.offsets / scale])
         self.groups = groups = np.concatenate([np.full(squares.shape[1], -1), objective.groups])
         self.bases = np.where(groups < 0, -1, groups.searchsorted(groups, "right") - 1)
-        self.sizes, spans = _column_maxima(self.features), np.zeros(objective.num_groups + 1)
+        self.sizes, spans = _column_maxima(self.features), np.zeros(objective.num_maxima + 1)
         np.maximum.at(spans, groups, _column_maxima(self.features - self.features[:, self.bases]))
         is_base = self.bases == np.arange(len(groups))
         self.spans = np.where(groups < 0, self.sizes, spans[groups] * ~is_base)
@@ -43,20 +43,20 @@ class Statistics:
     def levels(self, profile: Profile, occupancy: Array) -> Array:
         """Returns the statistics' values under a profile, given the player's `[S]` occupancy."""
         own = self.objective
-        if own.reads_moves:
-            weights = occupancy[own.moves.states] * own.moves.product(profile)
+        if own.depends_on_joint_actions:
+            weights = occupancy[own.moves.states] * own.moves.joint_probabilities(profile)
         else:
             policy = profile[own.player if own.opponents is None else 0]
             weights = occupancy[own.choices.states] * own.choices.pack(policy)
         return np.asarray(weights @ self.features + self.offsets)
 
-    def members(self) -> list[Array]:
+    def pieces_by_maximum(self) -> list[Array]:
         """Returns the indices of the affine pieces of each maximum."""
-        return [np.flatnonzero(self.groups == g) for g in range(self.objective.num_groups)]
+        return [np.flatnonzero(self.groups == g) for g in range(self.objective.num_maxima)]
 
     def flattest_pieces(self) -> list[int]:
         """Returns the index of the affine piece with the smallest slope, for each maximum."""
-        return [members[self.sizes[members].argmin()] for members in self.members()]
+        return [members[self.sizes[members].argmin()] for members in self.pieces_by_maximum()]
 
 
 class PriceAssignment:
@@ -76,7 +76,7 @@ class PriceAssignment:
     def __init__(
         self,
         nodes: Nodes,
-        statistics: Sequence[Statistics],
+        statistics: Sequence[OccupancyStatistics],
         classes: Sequence[Array],
         crowd: int,
         active: Sequence[Array] | None = None,
@@ -128,7 +128,7 @@ class PriceAssignment:
             weights = np.zeros((len(base), 1 + len(self.rules.slots)))
             weights[:, : 1 + len(paid)] = np.column_stack([base, charges[:, paid]])
             layout = own.objective.moves if by_move else own.objective.choices
-            if own.objective.reads_moves == by_move:
+            if own.objective.depends_on_joint_actions == by_move:
                 found.append((own.features @ weights).T)
             else:
                 found.append(np.broadcast_to(0.0, (weights.shape[1], layout.size)))

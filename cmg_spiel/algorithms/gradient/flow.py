@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from cmg_spiel.algorithms.engine.chains import Chain, solve_linear_fixed_point
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floor_occupancy
-from cmg_spiel.base.backend import Tensor, dot, materialized, total
+from cmg_spiel.base.backend import Tensor, dot_along, optimization_barrier, sum_along
 
 MOST_DENSE_STATES = 32
 """The most states of a game whose systems are solved by elimination."""
@@ -31,7 +31,7 @@ class FlowConstraints:
     """
 
     def __init__(self, game: JaxGame, rivals: Tensor, policy: Tensor | None = None) -> None:
-        self.game, self.play = game, game.operator.under(rivals)
+        self.game, self.play = game, game.operator.against_policy(rivals)
         self.policy = rivals if policy is None else policy
         self.chain = Chain(
             self.play.averages.chain(self.policy * game.live), game.operator.discounts
@@ -40,12 +40,14 @@ class FlowConstraints:
 
     def matvec(self, cells: Tensor) -> Tensor:
         """Returns `A @ cells`: each node's outflow less its discounted inflow."""
-        return total(cells * self.game.operator.legal) - self.play.inflow(cells * self.game.live)
+        return sum_along(cells * self.game.operator.legal) - self.play.inflow(
+            cells * self.game.live
+        )
 
     def rmatvec(self, values: Tensor) -> Tensor:
         """Returns `A.T @ values`: each node's value less the discounted next value, by action."""
         own = values[..., None, :] * self.game.operator.legal
-        return materialized(own - self.game.live * self.play.next_values(values))
+        return optimization_barrier(own - self.game.live * self.play.next_values(values))
 
     def dense_matrices(self) -> Tensor:
         """Returns each player's flow matrix `A`, as one dense `[n, S', A, S]` array."""
@@ -57,7 +59,7 @@ class FlowConstraints:
     def chain_matrices(self) -> Tensor:
         """Returns each player's `(I - discount * P).T` under the policy, as `[n, S', S]`."""
         policy = self.policy.reshape(-1, self.players, self.size).swapaxes(0, 1)
-        return dot(policy[:, None], self.dense_matrices())
+        return dot_along(policy[:, None], self.dense_matrices())
 
     def gram_matrices(self) -> Tensor:
         """Returns each player's Gram matrix `A @ A.T`, as `[n, S, S]`."""

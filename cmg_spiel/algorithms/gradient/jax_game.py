@@ -17,9 +17,9 @@ from cmg_spiel.algorithms.engine.responses import Regularizer
 from cmg_spiel.algorithms.gradient.solver import free_logit_mask
 from cmg_spiel.base import device, memory
 from cmg_spiel.base.arrays import Array, Profile, segment_starts, to_dense
-from cmg_spiel.base.backend import Tensor, dot, total
+from cmg_spiel.base.backend import Tensor, dot_along, sum_along
 from cmg_spiel.base.device import STATIC
-from cmg_spiel.base.linear_maps import Gather, Product
+from cmg_spiel.base.linear_maps import GatherMap, SparseMatrixMap
 from cmg_spiel.model.operator.interplay import FixedRivals, Operator
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.tables import GameInterface
@@ -45,7 +45,7 @@ class JaxTerms:
     entropy: Tensor
     linear: Tensor
     shocks: Regularizer
-    statistics: Product | None
+    statistics: SparseMatrixMap | None
     is_square: Tensor
     offsets: Tensor
     groups: Tensor
@@ -69,21 +69,21 @@ class JaxTerms:
         for i, own in enumerate(objectives):
             features = sparse.hstack([own.squares, own.pieces], "csr").T
             columns = nodes.places[i]
-            if own.reads_moves:
+            if own.depends_on_joint_actions:
                 features = sparse.eye_array(own.num_statistics)
                 columns = cells + (first + np.arange(own.num_statistics)) * players + i
-            rows.append(features @ Gather(columns, cells + last * players).matrix)
+            rows.append(features @ GatherMap(columns, cells + last * players).matrix)
             squares = own.squares.shape[1]
             groups.append(len(owners) + np.append(np.arange(squares), squares + own.groups))
-            owners += [i] * (squares + own.num_groups)
+            owners += [i] * (squares + own.num_maxima)
         is_square = [np.arange(own.num_statistics) < own.squares.shape[1] for own in objectives]
         offsets = [np.append(np.zeros(own.squares.shape[1]), own.offsets) for own in objectives]
         shocks, rewards = build_regularizer(game, nodes, objectives, np.ones(players), 0.0)
         return cls(
-            entropy=nodes.by_state([own.entropy * own.acting for own in objectives]),
-            linear=rewards + nodes.by_choice([own.slopes for own in objectives]),
+            entropy=nodes.from_state_arrays([own.entropy * own.acting for own in objectives]),
+            linear=rewards + nodes.from_choice_arrays([own.slopes for own in objectives]),
             shocks=shocks,
-            statistics=Product(sparse.vstack(rows)) if owners else None,
+            statistics=SparseMatrixMap(sparse.vstack(rows)) if owners else None,
             is_square=np.concatenate(is_square),
             offsets=np.concatenate(offsets),
             groups=np.concatenate(groups),
@@ -92,16 +92,16 @@ class JaxTerms:
         )
 
     def statistics_at(self, game: "JaxGame", play: FixedRivals, occupancy: Tensor) -> Tensor:
-        totals = game.sum_by_player(dot(occupancy, play.streams))
+        totals = game.sum_by_player(dot_along(occupancy, play.streams))
         inputs = jnp.concatenate([occupancy.ravel(), totals.ravel()])
         return jnp.zeros(0) if self.statistics is None else self.statistics(inputs)
 
     def without_entropy(self, game: "JaxGame", play: FixedRivals, occupancy: Tensor) -> Tensor:
         """Returns the `[n]` values of the terms at an `[A, N]` occupancy, without the entropy."""
-        earned = dot(self.linear, occupancy)
+        earned = dot_along(self.linear, occupancy)
         if self.shocks.scales is not None:
-            floored = occupancy + autodiff.floor_for(occupancy) * game.operator.legal
-            earned += total(floored) * self.shocks.value(floored / total(floored))
+            floored = occupancy + autodiff.occupancy_floor(occupancy) * game.operator.legal
+            earned += sum_along(floored) * self.shocks.value(floored / sum_along(floored))
         values = game.sum_by_player(earned)
         if self.statistics is not None:
             levels = self.statistics_at(game, play, occupancy) + self.offsets
@@ -109,7 +109,9 @@ class JaxTerms:
             values -= self.owners @ jax.ops.segment_max(levels, self.groups, self.owners.shape[1])
         if any(self.functions):
             profile, own = game.tables(play.policy), game.tables(occupancy)
-            total_of = autodiff.total if values.dtype == np.float64 else autodiff.single_total
+            total_of = (
+                autodiff.total if values.dtype == np.float64 else autodiff.float32_function_sum
+            )
             found = (total_of(f, i, own[i], profile) for i, f in enumerate(self.functions))
             values += jnp.stack([jnp.asarray(each, values.dtype) for each in found])
         return values
@@ -133,13 +135,13 @@ class JaxGame:
     live: Tensor
     legal: tuple[Tensor, ...]
     free: tuple[Tensor, ...]
-    cells: Gather
+    cells: GatherMap
     terms: JaxTerms
     regularizers: JaxTerms
     has_one_discount: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(
+    def from_game(
         cls,
         game: GameInterface,
         objectives: Sequence[Objective | None],
@@ -153,11 +155,15 @@ class JaxGame:
             [o or Objective.zero(game, i) for i, o in enumerate(each)]
             for each in (objectives, regularizers)
         ]
-        counts = [max(own.num_statistics * own.reads_moves for own in each) for each in both]
+        counts = [
+            max(own.num_statistics * own.depends_on_joint_actions for own in each) for each in both
+        ]
         size = (
             players * (game.num_transitions + (1 + sum(counts)) * game.num_moves) * _BYTES_PER_ENTRY
         )
-        memory.check_fits(size / 2, "In JAX, this game", "Leave out solver=, or use a smaller one.")
+        memory.check_fits_in_memory(
+            size / 2, "In JAX, this game", "Leave out solver=, or use a smaller one."
+        )
         costs = [
             [_statistic_coefficients_by_move(own, k) for own in each]
             for each, n in zip(both, counts, strict=True)
@@ -169,7 +175,7 @@ class JaxGame:
         own_streams = np.pad(operator.own_streams, [(0, sum(counts)), (0, 0), (0, 0)])
         visited = game.timed & [game.reachable if g else game.initial > 0 for g in game.discounts]
         firsts = segment_starts(np.array([own.legal.size for own in game.choices]))
-        cells = nodes.by_choice(
+        cells = nodes.from_choice_arrays(
             [own.cells + first for own, first in zip(game.choices, firsts, strict=False)]
         )
         built = cls(
@@ -178,12 +184,12 @@ class JaxGame:
             1.0 * nodes.legal * visited.ravel(),
             game.legal,
             tuple(map(free_logit_mask, game.legal)),
-            Gather(cells, int(firsts[-1]), nodes.legal),
+            GatherMap(cells, int(firsts[-1]), nodes.legal),
             JaxTerms.from_objectives(game, nodes, both[0], 1, len(own_streams)),
             JaxTerms.from_objectives(game, nodes, both[1], 1 + counts[0], len(own_streams)),
             not np.ptp(game.discounts),
         )
-        return device.put(built, device.device_with_memory(size), precision)  # type: ignore[no-any-return]
+        return device.put_on_device(built, device.device_with_memory(size), precision)  # type: ignore[no-any-return]
 
     def by_node(self, tables: Sequence[Tensor]) -> Tensor:
         """Gathers one `[S, A_i]` array per player into one `[A, N]` array."""
@@ -216,12 +222,12 @@ class JaxGame:
 
     def without_entropy(self, play: FixedRivals, occupancy: Tensor) -> Tensor:
         """Returns the `[n]` utilities without their entropy, divided by the scales."""
-        rewards = self.sum_by_player(dot(occupancy, play.streams[0]))
+        rewards = self.sum_by_player(dot_along(occupancy, play.streams[0]))
         return (rewards + self.terms.without_entropy(self, play, occupancy)) / self.scales
 
     def utilities(self, play: FixedRivals, occupancy: Tensor, logs: Tensor) -> Tensor:
         """Returns the `[n]` utilities, divided by the scales and up to a constant."""
-        entropies = self.sum_by_player(-self.terms.entropy * dot(occupancy, logs))
+        entropies = self.sum_by_player(-self.terms.entropy * dot_along(occupancy, logs))
         return self.without_entropy(play, occupancy) + entropies / self.scales
 
 
@@ -229,7 +235,7 @@ def _statistic_coefficients_by_move(objective: Objective, column: int) -> Array:
     """Returns the `[R]` coefficients of the objective's statistic number `column`. They are zeros
     if there is no such statistic, or the terms do not depend on the joint action.
     """
-    if not (objective.reads_moves and column < objective.num_statistics):
+    if not (objective.depends_on_joint_actions and column < objective.num_statistics):
         return np.broadcast_to(0.0, objective.moves.size)
     return to_dense(
         sparse.hstack([objective.squares, objective.pieces], "csc")[:, [column]]

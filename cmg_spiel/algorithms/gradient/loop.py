@@ -17,7 +17,7 @@ from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 from cmg_spiel.algorithms.history import Event, Record
 from cmg_spiel.algorithms.monitor import Monitor
 from cmg_spiel.base.arrays import Profile
-from cmg_spiel.base.compiling import compiled, compiled_for_long_runs
+from cmg_spiel.base.compiling import jit_for_fast_compile, jit_for_long_runs
 from cmg_spiel.base.device import STATIC
 
 # Python hears Ctrl-C, and moves the progress bar, only between chunks.
@@ -40,7 +40,7 @@ class Optimizer:
     def init(self, parameters: Any) -> Any:
         return self._transformation().init(parameters)
 
-    def descend(
+    def apply_gradient(
         self, function: Callable[[Any], Any], value: Any, gradient: Any, parameters: Any, state: Any
     ) -> tuple[Any, Any]:
         """Takes one optimizer step, and returns the new parameters and state.
@@ -172,8 +172,10 @@ def take_steps(method: GradientMethod, state: LoopState, steps: Any, then_report
 def compiled_take_steps(state: LoopState) -> Any:
     """Returns `take_steps`, compiled with the options that suit a game of this size."""
     if len(state.logits[0]) > MOST_DENSE_STATES:
-        return compiled_for_long_runs(take_steps)
-    return compiled(take_steps, tiny=max(logits.size for logits in state.logits) <= _TINY_CELLS)
+        return jit_for_long_runs(take_steps)
+    return jit_for_fast_compile(
+        take_steps, tiny=max(logits.size for logits in state.logits) <= _TINY_CELLS
+    )
 
 
 def advance_compiled(
@@ -259,4 +261,4 @@ def _submit_checkpoint(monitor: Monitor, state: LoopState, note: str) -> None:
     loss = None if loss is None or not np.isfinite(loss) else float(loss)
     temperature = None if temperature is None else float(temperature)
     facts = tuple(map(np.array, profile)), note, Event.FAILURE if note else ""
-    monitor.submit(Record(int(state.step), temperature, loss, None, *facts))
+    monitor.evaluate_and_record(Record(int(state.step), temperature, loss, None, *facts))

@@ -60,7 +60,7 @@ class GradientSolver(BuiltInSolver):
             return tuple(random.normal(size=m.shape) * free_logit_mask(m) for m in tables.legal)
         profile = problem.start or tables.uniform_profile()
         if self.initial_policy is not None:
-            profile = problem.seated(
+            profile = problem.profile_by_seat(
                 read_profile(problem.game, self.initial_policy, "initial_policy")
             )
         logits = []
@@ -85,7 +85,9 @@ def jax_game_of(problem: Problem, regularizers: Sequence[Objective | None] = ())
     from cmg_spiel.algorithms.gradient.jax_game import JaxGame
 
     game, scales = problem.interface, 10.0 ** np.round(np.log10(problem.interface.reward_ranges))
-    return JaxGame.of(game, problem.objectives, regularizers or [None] * game.num_players, scales)
+    return JaxGame.from_game(
+        game, problem.objectives, regularizers or [None] * game.num_players, scales
+    )
 
 
 def free_logit_mask(legal: np.ndarray) -> np.ndarray:

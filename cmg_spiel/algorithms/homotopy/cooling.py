@@ -9,7 +9,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations, Point
 
 _LEAST_DROP, _FIRST_DROP, _LARGEST_DROP = 1.4, 2.0, 30.0
 """The factors by which one step may divide `e`."""
@@ -19,7 +19,7 @@ _ACCURACY = 1e-9
 
 
 def natural_continuation_steps(
-    path: Equations, point: Point, goal: float
+    path: LogitEquations, point: Point, goal: float
 ) -> Generator[Point | None, None, None]:
     """Follows the logit path by lowering its parameter `e` and re-solving by Newton's method. It
     stops at `goal`, or when only tiny decreases succeed.
@@ -40,7 +40,7 @@ def natural_continuation_steps(
 
 
 def _newton_solve_at_parameter(
-    path: Equations, point: Point, e: float
+    path: LogitEquations, point: Point, e: float
 ) -> Generator[None, None, tuple[Point | None, int]]:
     """Runs Newton's method from `point` to the path's point at the parameter `e`, and yields None
     between iterations. Returns that point (None on failure) and the iteration count.
@@ -50,7 +50,7 @@ def _newton_solve_at_parameter(
         with np.errstate(all="ignore"):
             try:
                 step = path.linearize(point, accuracy=_ACCURACY).newton_step_to_parameter(e)
-                point = path.at(point.coordinates + step)
+                point = path.point_at(point.coordinates + step)
             except np.linalg.LinAlgError:
                 break
             residual = path.largest_residuals(point)[1]

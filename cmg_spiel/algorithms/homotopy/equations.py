@@ -33,7 +33,7 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.chains.occupancy import effective_horizon
 from cmg_spiel.model.tables import GameInterface, Tables
 from cmg_spiel.utilities.nests import NestDerivatives
-from cmg_spiel.utilities.objective import Objective, need_occupancy
+from cmg_spiel.utilities.objective import Objective, any_needs_occupancy
 
 _LOG_E_WEIGHT = 0.4
 _RESIDUAL_PER_E = 0.2
@@ -68,10 +68,10 @@ class Point(NamedTuple):
     """`[C]`."""
     terms: TermPoint | None
     alone: Any = None
-    """In a population: the `Equations` of one player, against rivals who play this policy."""
+    """In a population: the `LogitEquations` of one player, against rivals who play this policy."""
 
 
-class Equations:
+class LogitEquations:
     """The equations of the logit path of one game from one prior.
 
     The unknowns form one vector: the values `W` `[n, S]`, those of the terms, `y` `[C]`, and
@@ -102,7 +102,7 @@ class Equations:
         self.tables, self.scales, self.own_flows = tables, scales, own_flows
         self.stack = stack = stacked_choices(tables.moves)
         self._log_prior, self._log_anchor = (
-            np.log(self.stacked(each)) for each in (prior, anchor or prior)
+            np.log(self.stack_profile(each)) for each in (prior, anchor or prior)
         )
         self._origins = tables.reward_origins[:, None]
         self._final_temperatures = (temperature / scales)[stack.owners]
@@ -116,7 +116,7 @@ class Equations:
         self.tables, self.objectives, scales = tables, objectives, self.scales
         self._rewards = (tables.rewards - self._origins) / scales[:, None]
         self.terms = None
-        if need_occupancy(objectives):
+        if any_needs_occupancy(objectives):
             self.terms = TermEquations(
                 tables, objectives, scales, self.own_flows, self._solves_flows
             )
@@ -137,14 +137,16 @@ class Equations:
             own = self._curvatures + self.terms.entropy_weights
             self._curvatures = np.concatenate([self.terms.curvatures, own])
 
-    def with_game(self, game: GameInterface, objectives: Sequence[Objective | None]) -> "Equations":
+    def with_game(
+        self, game: GameInterface, objectives: Sequence[Objective | None]
+    ) -> "LogitEquations":
         """Returns these equations for another game with the same joint actions and prior."""
         assert isinstance(game, Tables)
         equations = copy.copy(self)
         equations._set_game(game, objectives)
         return equations
 
-    def game_at(
+    def game_against_policy(
         self, policy: Array, objectives: Sequence[Objective | None]
     ) -> tuple[Tables, Sequence[Objective | None]]:
         """Returns the game's tables and the objectives when the rivals play `policy`. Here they do
@@ -152,7 +154,7 @@ class Equations:
         """
         return self.tables, objectives
 
-    def stacked(self, profile: Profile) -> Array:
+    def stack_profile(self, profile: Profile) -> Array:
         """Returns a profile as one `[C]` vector over all players' choices."""
         pairs = zip(self.tables.moves.choices, profile, strict=True)
         return self.stack.join([own.pack(policy) for own, policy in pairs])
@@ -173,41 +175,41 @@ class Equations:
         """
         tables = self.tables
         joint = point.opponents[0] * point.policy[self.stack.parts[0]]
-        chain = MatrixChain(tables.chain_of(joint), tables.continuation)
+        chain = MatrixChain(tables.chain_from_move_probabilities(joint), tables.continuation)
         if self.terms and not self._solves_flows:
             unknowns = point.unknowns.copy()
             self.terms.set_log_occupancy(unknowns[self.num_values : self.first_policy], chain)
-            point = self.from_unknowns(unknowns)
+            point = self.point_from_unknowns(unknowns)
         missing = self.stack.policy_totals(point.residual * point.policy).reshape(
             tables.num_states, -1
         )
         unknowns = point.unknowns.copy()
         unknowns[: self.num_values] += chain.values(missing.T.ravel())
-        return self.from_unknowns(unknowns)
+        return self.point_from_unknowns(unknowns)
 
     def _prior_with_zero_values(self, e: float) -> Point:
         prior = np.exp(self._log_prior)
         extra = self.terms.initial_unknowns(prior, e) if self.terms else np.zeros(0)
         values = np.zeros(self.num_values)
-        return self.from_unknowns(np.concatenate([values, extra, self._log_prior, [e]]))
+        return self.point_from_unknowns(np.concatenate([values, extra, self._log_prior, [e]]))
 
-    def at(self, coordinates: Array) -> Point:
+    def point_at(self, coordinates: Array) -> Point:
         """Returns the point with these chart coordinates, after normalizing its probabilities."""
         unknowns = coordinates.copy()
         logs = slice(self.first_log, -1)
         unknowns[logs] = chart.log_probabilities(
             coordinates[logs], self._chart_temperatures(coordinates[-1])
         )
-        return self.from_unknowns(unknowns)
+        return self.point_from_unknowns(unknowns)
 
-    def from_unknowns(self, unknowns: Array) -> Point:
+    def point_from_unknowns(self, unknowns: Array) -> Point:
         """Returns the `Point` at a vector of unknowns, with its residuals. The log probabilities in
         `unknowns` are normalized in place.
         """
         self._check_time_limit()
         tables, stack, e = self.tables, self.stack, float(unknowns[-1])
         y = unknowns[self.first_policy : -1]
-        y -= np.log(stack.own_totals(chart.floored_exp(y)))
+        y -= np.log(stack.policy_totals_by_choice(chart.floored_exp(y)))
         policy = chart.floored_exp(y)
         opponents = stack.opponents(policy)
 
@@ -302,7 +304,7 @@ class Equations:
             jacobian, self.reduced_solver
         )
 
-    def chart_step(self, point: Point, change: Array, parameter_change: float) -> Array:
+    def to_chart_step(self, point: Point, change: Array, parameter_change: float) -> Array:
         """Converts a small change of the unknowns and of `e` to the first-order change of the
         coordinates `x = p + c log p` in which the path is followed.
         """
@@ -334,7 +336,9 @@ class Equations:
 
     def centred_residuals(self, point: Point) -> Array:
         """Returns each action's residual, less the mean residual under its player's policy."""
-        return np.asarray(point.residual - self.stack.own_totals(point.residual * point.policy))
+        return np.asarray(
+            point.residual - self.stack.policy_totals_by_choice(point.residual * point.policy)
+        )
 
     def largest_residuals(self, point: Point) -> tuple[Array, float]:
         """Returns the largest residual of the played actions in each state, and overall."""
@@ -360,7 +364,7 @@ class Equations:
 
     def profile(self, point: Point) -> Profile:
         policy = np.where(point.log_policy > chart.LOG_FLOOR, point.policy, 0.0)
-        return self.stack.split(policy / self.stack.own_totals(policy))
+        return self.stack.split(policy / self.stack.policy_totals_by_choice(policy))
 
     def _shock_derivatives(self, log_policy: Array) -> Array:
         """Returns the shocks' gradient and curvature as `[2, C]`, in the players' scales."""
@@ -399,7 +403,7 @@ class Linearization:
     coordinates `x = p + c log p` of `chart`.
     """
 
-    equations: Equations
+    equations: LogitEquations
     point: Point
     elimination: BlockElimination
 
@@ -414,14 +418,14 @@ class Linearization:
         change = self.elimination.solve(
             jacobian.parameter_slope, jacobian.border and jacobian.border.parameter_slope
         )
-        return self.equations.chart_step(self.point, change, 1.0)
+        return self.equations.to_chart_step(self.point, change, 1.0)
 
     def newton_step(self, point: Point) -> Array:
         """Returns the Newton step that cancels the residual of a nearby `point`, using this
         Jacobian and holding `e` fixed.
         """
         change = self.elimination.solve(point.residual, point.terms and point.terms.residual)
-        return self.equations.chart_step(self.point, change, 0.0)
+        return self.equations.to_chart_step(self.point, change, 0.0)
 
     def newton_step_to_parameter(self, e: float) -> Array:
         """Returns the Newton step that also moves the parameter to `e`."""
@@ -430,4 +434,4 @@ class Linearization:
         if point.terms and jacobian.border:
             extra = point.terms.residual + shift * jacobian.border.parameter_slope
         change = self.elimination.solve(point.residual + shift * jacobian.parameter_slope, extra)
-        return self.equations.chart_step(point, change, shift)
+        return self.equations.to_chart_step(point, change, shift)

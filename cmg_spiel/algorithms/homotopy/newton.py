@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations, Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import LEAST_DAMPING
 
 _E = 1e-9
@@ -27,15 +27,15 @@ _SETTLED = 1e-11
 _WILD_MOVE = 3.0
 
 
-def support_guesses(path: Equations) -> Iterator[Point]:
+def support_guesses(path: LogitEquations) -> Iterator[Point]:
     """Yields starting points near the prior, each with another guess at the support."""
     tried = set()
     has_kinks = path.terms and any(len(player.groups) for player in path.terms.players)
     for width in _KINK_WIDTHS if has_kinks else (_E,):
         unknowns = path.prior_point(width).unknowns
-        prior = path.with_exact_values(path.from_unknowns(np.append(unknowns[:-1], _E)))
+        prior = path.with_exact_values(path.point_from_unknowns(np.append(unknowns[:-1], _E)))
         as_given = path.with_exact_values(_drop_rare_actions(path, prior, _AS_GOOD_AS_ZERO))
-        exact = [as_given] if is_solution(path, as_given) else []
+        exact = [as_given] if solves_equations(path, as_given) else []
         thinned = (_drop_rare_actions(path, prior, threshold) for threshold in _THRESHOLDS)
         for guess in (*exact, *thinned, drop_inferior_actions(path, prior)):
             if (support := (guess.probabilities > _E).tobytes()) not in tried:
@@ -43,7 +43,7 @@ def support_guesses(path: Equations) -> Iterator[Point]:
                 yield path.with_exact_values(guess)
 
 
-def _drop_rare_actions(path: Equations, point: Point, threshold: float) -> Point:
+def _drop_rare_actions(path: LogitEquations, point: Point, threshold: float) -> Point:
     unknowns = point.unknowns.copy()
     rare = point.policy < threshold * path.stack.state_maxima(point.policy)[path.stack.states]
     # Where a term keeps every action in use, the first step brings these back.
@@ -51,24 +51,24 @@ def _drop_rare_actions(path: Equations, point: Point, threshold: float) -> Point
     for player in path.terms.players if path.terms else ():
         mix = unknowns[path.num_values :][player.mix]
         mix[mix < np.log(threshold)] = _UNUSED
-    return path.from_unknowns(unknowns)
+    return path.point_from_unknowns(unknowns)
 
 
-def drop_inferior_actions(path: Equations, point: Point) -> Point:
+def drop_inferior_actions(path: LogitEquations, point: Point) -> Point:
     """Drops from the support each action whose disadvantage is larger than its probability."""
     coordinates = point.coordinates.copy()
     coordinates[path.first_policy : -1] += path.centred_residuals(point)
     with np.errstate(all="ignore"):
-        return path.at(coordinates)
+        return path.point_at(coordinates)
 
 
-def newton_steps(path: Equations, point: Point) -> Iterator[Point]:
+def newton_steps(path: LogitEquations, point: Point) -> Iterator[Point]:
     """Yields the iterates of Newton's method from `point`, until one solves the equations or the
     steps diverge.
     """
     dampings = np.full(path.tables.num_states, LEAST_DAMPING)
     for _ in range(_ITERATIONS):
-        if is_solution(path, point):
+        if solves_equations(path, point):
             return
         with np.errstate(all="ignore"):
             try:
@@ -78,11 +78,11 @@ def newton_steps(path: Equations, point: Point) -> Iterator[Point]:
             in_use = point.policy > _E
             if not np.abs(step[path.first_policy : -1][in_use]).max() < _WILD_MOVE:
                 return
-            point = path.at(point.coordinates + step)
+            point = path.point_at(point.coordinates + step)
         if not np.isfinite(point.residual).all():
             return
         yield point
 
 
-def is_solution(path: Equations, point: Point) -> bool:
+def solves_equations(path: LogitEquations, point: Point) -> bool:
     return path.largest_residuals(point)[1] <= max(_SETTLED, path.rounding_error)

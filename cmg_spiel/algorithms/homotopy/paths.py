@@ -13,7 +13,7 @@ from cmg_spiel.algorithms.homotopy.stages import (
     cooling_then_damped_points,
 )
 from cmg_spiel.algorithms.method import ROUNDING_ERROR, Step, Steps, Task
-from cmg_spiel.base.arrays import Profile, normalized
+from cmg_spiel.base.arrays import Profile, normalize_rows
 
 _MAX_PATHS, _FINISHED_PATHS = 30, 4
 """If so many paths reach the lowest temperature in vain, rounding error is to blame."""
@@ -53,13 +53,13 @@ def path_steps(
         if finished == _FINISHED_PATHS:
             return ROUNDING_ERROR
         prior = tuple(
-            normalized((policy + 1e-3) * legal * rng.lognormal(0, 0.1, policy.shape))
+            normalize_rows((policy + 1e-3) * legal * rng.lognormal(0, 0.1, policy.shape))
             for policy, legal in zip(path.profile(end), game.legal, strict=True)
         )
         opening = Step(event=Event.RESTART, note="restart from a perturbed prior")
         patience = max(1.3 * patience, _RESTART_PATIENCE)
     advice = "Try another seed or prior, or a larger tolerance."
-    if any(own.functions for own in task.problem.all_objectives):
+    if any(own.functions for own in task.problem.objectives_or_zero):
         advice = (
             "The Custom function may not be concave, or have a kind of kink that the manual "
             "does not list. Smooth it, or try PGL."

@@ -9,7 +9,7 @@ import numpy as np
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import newton, reporting
-from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations, Point
 from cmg_spiel.algorithms.homotopy.stages import damped_newton_points
 from cmg_spiel.algorithms.method import Step, Task
 from cmg_spiel.base.arrays import Array, Profile
@@ -34,7 +34,7 @@ def polishing_steps(reporter: reporting.PathReporter, start: Profile) -> Iterato
 
 
 def _find_nearby_solutions(
-    reporter: reporting.PathReporter, path: Equations, start: Array
+    reporter: reporting.PathReporter, path: LogitEquations, start: Array
 ) -> Generator[Step, None, list[Point]]:
     """Returns the solutions that Newton's method finds, sorted by distance from the start."""
 
@@ -47,7 +47,7 @@ def _find_nearby_solutions(
             continue
         for point in newton.newton_steps(path, point):  # noqa: B020, B007
             yield Step(reporter.work)
-        if newton.is_solution(path, point):
+        if newton.solves_equations(path, point):
             ends.append(point)
             nearest = reporter.report_point(path, min(ends, key=distance))
             yield nearest._replace(is_ready=False, is_candidate=True, counts=False)
@@ -83,4 +83,4 @@ def refine_probabilities_under_shocks(problem: Problem, verdict: Verdict) -> Pro
         return None
     path = reporting.PathReporter(Task(problem)).equations_from_prior(verdict.profile)
     ends = collections.deque(newton.newton_steps(path, next(newton.support_guesses(path))), 1)
-    return path.profile(ends[0]) if ends and newton.is_solution(path, ends[0]) else None
+    return path.profile(ends[0]) if ends and newton.solves_equations(path, ends[0]) else None

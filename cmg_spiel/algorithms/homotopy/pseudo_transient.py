@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER
-from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations, Point
 from cmg_spiel.base.arrays import Array
 
 # Damping per unit of a state's own defect, and of the largest anywhere.
@@ -26,7 +26,7 @@ _LARGEST_DROP = 32.0
 _E_PER_RESIDUAL, _MANY_STATES = 2.0, 100
 
 
-def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
+def pseudo_transient_steps(path: LogitEquations, point: Point) -> Iterator[Point]:
     """Takes damped Newton steps while lowering `e`, and yields each point. It stops when `e`
     reaches `LOWEST_PARAMETER`, or a linear solve fails.
     """
@@ -62,11 +62,11 @@ def pseudo_transient_steps(path: Equations, point: Point) -> Iterator[Point]:
         yield point
 
 
-def _take_clipped_step(path: Equations, point: Point, step: Array) -> tuple[Point, Array]:
+def _take_clipped_step(path: LogitEquations, point: Point, step: Array) -> tuple[Point, Array]:
     """Applies `step`, shortened in each state where it would move a probability too far. Returns
     the new point, and an `[S]` mask of the shortened states.
     """
-    moved = path.at(point.coordinates + step)
+    moved = path.point_at(point.coordinates + step)
     sizes = path.stack.state_maxima(np.abs(moved.policy - point.policy))
     overshot = sizes > _LARGEST_MOVE
     if not overshot.any() or not np.isfinite(step).all():
@@ -80,4 +80,4 @@ def _take_clipped_step(path: Equations, point: Point, step: Array) -> tuple[Poin
     share = _LARGEST_MOVE / np.where(overshot, reach, _LARGEST_MOVE)
     policy_step[:] = free + share[path.stack.states] * (policy_step - free)
     # The values of the whole step no longer fit.
-    return path.with_exact_values(path.at(point.coordinates + step)), overshot
+    return path.with_exact_values(path.point_at(point.coordinates + step)), overshot

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.equations import Equations, Linearization, Point
+from cmg_spiel.algorithms.homotopy.equations import Linearization, LogitEquations, Point
 from cmg_spiel.algorithms.homotopy.linear.elimination import TransposedElimination
 from cmg_spiel.algorithms.homotopy.pseudo_transient import LEAST_DAMPING
 from cmg_spiel.base.arrays import Array
@@ -35,7 +35,7 @@ class RefinedSolver:
     Its methods raise `numpy.linalg.LinAlgError` if even the damped Jacobian is singular.
     """
 
-    def __init__(self, equations: Equations, point: Point) -> None:
+    def __init__(self, equations: LogitEquations, point: Point) -> None:
         self._equations, self._point = equations, point
         damping = np.full(equations.tables.num_states, LEAST_DAMPING)
         self._jacobian = equations.jacobian(point, damping)
@@ -53,7 +53,7 @@ class RefinedSolver:
         elimination = self._equations.factor_jacobian(self._jacobian)
         return Linearization(self._equations, self._point, elimination)
 
-    def rough_newton_step(self, residual: Array) -> Array:
+    def unrefined_newton_step(self, residual: Array) -> Array:
         """Returns the Newton step for a residual from the damped factors, without refinement."""
         local, extra = np.split(residual, [self._equations.stack.size])
         return self.damped.elimination.solve(local, extra if len(extra) else None)
@@ -66,7 +66,7 @@ class RefinedSolver:
             left[self._rows] += self._damping * change[self._columns]
             return left
 
-        return _iterative_refinement(self.rough_newton_step, left_by, residual)
+        return _iterative_refinement(self.unrefined_newton_step, left_by, residual)
 
     def multipliers(self, gradient: Array) -> RefinedSolution:
         """Solves the adjoint system `J.T @ weights = -gradient`, with iterative refinement."""
@@ -74,7 +74,7 @@ class RefinedSolver:
 
         def balanced(left: Array) -> Array:
             """Removes the part of a gradient that the simplex constraints' multipliers absorb."""
-            left[-stack.size :] -= policy * stack.own_totals(left[-stack.size :])
+            left[-stack.size :] -= policy * stack.policy_totals_by_choice(left[-stack.size :])
             return left
 
         def left_by(weights: Array) -> Array:

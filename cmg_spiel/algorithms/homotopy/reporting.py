@@ -8,9 +8,9 @@ import numpy as np
 
 from cmg_spiel.algorithms.history import Event
 from cmg_spiel.algorithms.homotopy import stages
-from cmg_spiel.algorithms.homotopy.equations import Equations, Point
-from cmg_spiel.algorithms.homotopy.population_equations import equations_of
-from cmg_spiel.algorithms.homotopy.responses import hints_at
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations, Point
+from cmg_spiel.algorithms.homotopy.population_equations import build_logit_equations
+from cmg_spiel.algorithms.homotopy.responses import hints_at_point
 from cmg_spiel.algorithms.method import Step, Task
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.memory import memory_limit
@@ -19,7 +19,7 @@ from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.evaluation.verdict import played_reward_ranges
 from cmg_spiel.model.populations.tables import PopulationTables
 from cmg_spiel.model.profile import with_full_support
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import any_needs_occupancy
 
 _DWARFED = 1e-3
 _FEW_STATISTICS, _FEW_FLOWS = 48, 100
@@ -37,9 +37,13 @@ def _should_eliminate_occupancy(problem: Problem) -> bool:
 
 def step_work(problem: Problem) -> float:
     """Estimates the seconds that one step along the logit path takes, from the game's size."""
-    tables, has_prices = problem.interface, need_occupancy(problem.objectives)
+    tables, has_prices = problem.interface, any_needs_occupancy(problem.objectives)
     has_flows = has_prices and not _should_eliminate_occupancy(problem)
-    players, entries, choices = tables.num_players, tables.num_transitions, problem.stage_sizes
+    players, entries, choices = (
+        tables.num_players,
+        tables.num_transitions,
+        problem.action_counts_by_state,
+    )
     unknowns = (players + has_flows) * tables.num_states
     unknowns += sum(len(each.offsets) for each in problem.objectives if each)
     solving = 8e-11 * unknowns**3 if unknowns <= 1000 else 6e-5 * unknowns * (1 + 2 * has_flows)
@@ -82,18 +86,18 @@ class PathReporter:
             self._scales = np.where((stakes > 0) & (stakes < _DWARFED * ranges), stakes, ranges)
         self.work = step_work(task.problem)
 
-    def equations_from_prior(self, origin: Profile) -> Equations:
+    def equations_from_prior(self, origin: Profile) -> LogitEquations:
         problem, temperature = self._task.problem, self._task.target.temperature
         origin, anchor = with_full_support(problem.interface, origin), self._task.prior
         settings = origin, self._scales, temperature, anchor
-        return equations_of(
+        return build_logit_equations(
             problem.interface,
             problem.objectives,
             *settings,
             solves_flows=_should_eliminate_occupancy(problem),
         )
 
-    def report_point(self, path: Equations, point: Point) -> Step:
+    def report_point(self, path: LogitEquations, point: Point) -> Step:
         e = point.parameter
         extra = self._scales.max() * e / (1 - e) if e < 1 else math.inf
         # In a large game an evaluation costs a few steps, so it is worth asking early.
@@ -108,7 +112,7 @@ class PathReporter:
         )
 
     def report_steps(
-        self, path: Equations, point: Point, moves: Iterator[stages.PathPoint]
+        self, path: LogitEquations, point: Point, moves: Iterator[stages.PathPoint]
     ) -> Generator[Step, None, Point]:
         """Yields a `Step` for each path point in `moves`, and returns the last point reached, or
         the starting `point` if there is none.
@@ -121,9 +125,9 @@ class PathReporter:
             yield self.report_point(path, point)._replace(is_ready=True, counts=False)
         return point
 
-    def _solver_estimates(self, path: Equations, point: Point) -> SolverEstimates | None:
+    def _solver_estimates(self, path: LogitEquations, point: Point) -> SolverEstimates | None:
         """Returns the path's multipliers, as hints for the evaluator."""
         if not path.terms or self._task.target.temperature:
             return None
         enough = self._task.problem.tolerance if path.tables.num_states > 200 else -math.inf
-        return SolverEstimates(None, hints_at(path, point), enough)
+        return SolverEstimates(None, hints_at_point(path, point), enough)

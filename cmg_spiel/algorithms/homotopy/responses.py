@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from cmg_spiel.algorithms.engine.best_responses import mirror_ascent_hints
-from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations, Point
 from cmg_spiel.algorithms.homotopy.stages import (
     PathPoint,
     arclength_then_damped_points,
@@ -17,9 +17,9 @@ from cmg_spiel.algorithms.homotopy.stages import (
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.evaluation import column_generation
-from cmg_spiel.evaluation.bracket import Bracket
+from cmg_spiel.evaluation.bracket import BestResponseBounds
 from cmg_spiel.evaluation.majorant import Hint
-from cmg_spiel.model.episodes import leaky_tables
+from cmg_spiel.model.episodes import with_forced_termination
 from cmg_spiel.model.profile import with_full_support
 
 _FIRST_BOUND_AT = 1e-11
@@ -31,7 +31,7 @@ _NEAR, _NEAR_STEPS = 1e-6, 15
 _LARGE_GAME, _LARGE_WITH_CUSTOM = 200, 100
 
 
-def response_hints(bracket: Bracket) -> Iterator[Hint]:
+def best_response_hints(bracket: BestResponseBounds) -> Iterator[Hint]:
     """Yields approximate best responses with multipliers, which the evaluator turns into bounds.
 
     They come from mirror ascent in a large game, and then from the logit path.
@@ -54,9 +54,9 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
             return
     prior = (problem.choices.spread(problem.prior),)
 
-    def path_from(origin: Profile) -> Equations:
+    def path_from(origin: Profile) -> LogitEquations:
         settings = np.array([scale]), problem.temperature, prior
-        return Equations(problem.tables, [bracket.objective], origin, *settings)
+        return LogitEquations(problem.tables, [bracket.objective], origin, *settings)
 
     if bracket.ceiling - bracket.floor < _NEAR * scale:
         path = path_from(
@@ -78,13 +78,13 @@ def response_hints(bracket: Bracket) -> Iterator[Hint]:
             return
 
 
-def _vanishing_discount_hints(bracket: Bracket) -> Iterator[Hint]:
+def _vanishing_discount_hints(bracket: BestResponseBounds) -> Iterator[Hint]:
     """Yields hints from the game with a tiny probability of ending, whose values are finite."""
     problem, size = bracket.problem, bracket.problem.choices.size
-    tables = leaky_tables(problem.tables, 1e-9)
+    tables = with_forced_termination(problem.tables, 1e-9)
     leaky = dataclasses.replace(problem, tables=tables, prior=tables.moves.choices[0].uniform())
-    inner = Bracket(leaky, bracket.objective.for_tables(tables), bracket.scale)
-    for hint in response_hints(inner):
+    inner = BestResponseBounds(leaky, bracket.objective.padded_for_end_state(tables), bracket.scale)
+    for hint in best_response_hints(inner):
         yield hint._replace(
             policy=hint.policy[:size], log_occupancy=hint.log_occupancy[:size], values=None
         )
@@ -92,7 +92,7 @@ def _vanishing_discount_hints(bracket: Bracket) -> Iterator[Hint]:
 
 
 def _hints_along_path(
-    path: Equations, closest: Point, moves: Iterator[PathPoint]
+    path: LogitEquations, closest: Point, moves: Iterator[PathPoint]
 ) -> Iterator[Hint]:
     """Yields hints for the evaluator from the path points in `moves`: whenever the error has fallen
     to a new small value, and from the best point so far when a stage ends. `closest` is the
@@ -102,17 +102,17 @@ def _hints_along_path(
     for point, new_stage in moves:
         clock.current().check()
         if new_stage and closest is not offered:
-            yield hints_at(path, offered := closest)[0]
+            yield hints_at_point(path, offered := closest)[0]
         if point and (error := max(point.parameter, path.largest_residuals(point)[1])) < least:
             closest, least = point, error
             if error <= wanted:
                 wanted = error / 10
-                yield hints_at(path, offered := point)[0]
+                yield hints_at_point(path, offered := point)[0]
     if closest is not offered:
-        yield hints_at(path, closest)[0]
+        yield hints_at_point(path, closest)[0]
 
 
-def hints_at(path: Equations, point: Point) -> dict[int, Hint]:
+def hints_at_point(path: LogitEquations, point: Point) -> dict[int, Hint]:
     """Returns the policy and multipliers at a point as a `Hint` for each player with terms."""
     assert path.terms and point.terms
     unknowns, profile = point.terms.unknowns, path.profile(point)
@@ -122,7 +122,7 @@ def hints_at(path: Equations, point: Point) -> dict[int, Hint]:
             log_occupancy=unknowns[player.log_occupancy][player.objective.choices.states]
             + point.log_policy[player.places],
             statistics=unknowns[player.squares] * np.sqrt(player.scale),
-            mix=player.mixes(unknowns)[0],
+            mix=player.piece_weights(unknowns)[0],
             gradient=player.scale * unknowns[player.gradient],
         )
         for player in path.terms.players

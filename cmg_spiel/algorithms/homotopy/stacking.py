@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.algorithms.homotopy.linear.blocks import BlockLayout
-from cmg_spiel.base.arrays import Array, Matrix, Profile, RowMixer, segment_starts
+from cmg_spiel.base.arrays import Array, Matrix, Profile, WeightedRowSums, segment_starts
 from cmg_spiel.model.moves import Moves, rival_probabilities
 
 _known: weakref.WeakKeyDictionary[Moves, "StackedChoices"] = weakref.WeakKeyDictionary()
@@ -40,9 +40,9 @@ class StackedChoices:
         entries = np.ones(count, bool), self.parts.ravel(), np.arange(count + 1)
         by_choice = sparse.csr_array(entries, (count, self.size)).tocsc()
         self._by_choice = by_choice.indices
-        self._averager = RowMixer(self._by_choice % moves.size, by_choice.indptr, moves.size)
+        self._averager = WeightedRowSums(self._by_choice % moves.size, by_choice.indptr, moves.size)
         self._policy_mixer, self._state_mixer = (
-            RowMixer(
+            WeightedRowSums(
                 np.tile(np.arange(self.size), players),
                 segment_starts(np.tile(lengths, players)),
                 self.size,
@@ -68,7 +68,7 @@ class StackedChoices:
         """Sums `[C]` values over each player's choices in each state, which gives `[S * n]`."""
         return np.asarray(np.add.reduceat(values, self._policy_starts))
 
-    def own_totals(self, values: Array) -> Array:
+    def policy_totals_by_choice(self, values: Array) -> Array:
         """Returns a `[C]` vector that holds, for each choice, the sum of `values` over all choices
         of the same player in the same state.
         """

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from cmg_spiel.algorithms.continuation.to_zero import LOWEST_PARAMETER, follow_to_zero
 from cmg_spiel.algorithms.homotopy.cooling import natural_continuation_steps
-from cmg_spiel.algorithms.homotopy.equations import Equations, Point
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations, Point
 from cmg_spiel.algorithms.homotopy.pseudo_transient import pseudo_transient_steps
 from cmg_spiel.algorithms.stall_counter import StallCounter
 
@@ -20,7 +20,7 @@ PathPoint = tuple[Point | None, str]
 
 
 def arclength_then_damped_points(
-    path: Equations, start: Point, goal: float, patience: float
+    path: LogitEquations, start: Point, goal: float, patience: float
 ) -> Iterator[PathPoint]:
     """Yields points with falling `e`, down to `goal` and beyond. It follows the path by arclength
     until that stalls, and then continues by damped Newton steps.
@@ -42,7 +42,9 @@ def arclength_then_damped_points(
         yield from damped_newton_points(path, lowest, "descent off the path")
 
 
-def cooling_then_damped_points(path: Equations, start: Point, goal: float) -> Iterator[PathPoint]:
+def cooling_then_damped_points(
+    path: LogitEquations, start: Point, goal: float
+) -> Iterator[PathPoint]:
     """Yields points with falling `e`. It follows the path by lowering `e` directly, until it meets
     a fold or `goal`, and then continues by damped Newton steps.
     """
@@ -57,7 +59,9 @@ def cooling_then_damped_points(path: Equations, start: Point, goal: float) -> It
     yield from damped_newton_points(path, lowest, "descent off the path")
 
 
-def damped_newton_points(path: Equations, start: Point, note: str) -> Iterator[tuple[Point, str]]:
+def damped_newton_points(
+    path: LogitEquations, start: Point, note: str
+) -> Iterator[tuple[Point, str]]:
     """Yields `(point, note)` for each damped Newton step (pseudo-transient continuation), until `e`
     stops falling. Only the first pair carries the history's `note`.
     """

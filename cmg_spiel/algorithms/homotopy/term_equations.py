@@ -19,7 +19,14 @@ import numpy as np
 from cmg_spiel.algorithms.engine.chains import LEAK, MatrixChain
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.stacking import stacked_choices
-from cmg_spiel.base.arrays import Array, Matrix, Profile, hstack, in_format_of, scale_columns
+from cmg_spiel.base.arrays import (
+    Array,
+    Matrix,
+    Profile,
+    hstack,
+    match_sparsity_format,
+    scale_columns,
+)
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.objective import Objective
 
@@ -64,7 +71,7 @@ class PlayerTerms(NamedTuple):
     gradient: slice
     mix: slice
 
-    def mixes(self, unknowns: Array) -> tuple[Array, Array]:
+    def piece_weights(self, unknowns: Array) -> tuple[Array, Array]:
         """Returns the weights on the pieces of this player's maxima, as two arrays: for the
         built-in affine pieces, and for the kinks of `Custom` functions.
         """
@@ -77,7 +84,7 @@ class PlayerTerms(NamedTuple):
         """Returns the point at which the `Custom` functions are differentiated: the state
         occupancy, the profile, the weights on the pieces of their kinks, and `e`.
         """
-        return np.exp(unknowns[self.log_occupancy]), profile, self.mixes(unknowns)[1], e
+        return np.exp(unknowns[self.log_occupancy]), profile, self.piece_weights(unknowns)[1], e
 
 
 class TermEquations:
@@ -136,7 +143,9 @@ class TermEquations:
         self._sources = leaking / (1 + LEAK * tables.num_states)
         self.players = []
         for i, o in present.items():
-            features = in_format_of(o.by_move(hstack([o.squares, o.pieces])), tables.transitions)
+            features = match_sparsity_format(
+                o.by_move(hstack([o.squares, o.pieces])), tables.transitions
+            )
             units = np.repeat([np.sqrt(scales[i]), scales[i]], [o.squares.shape[1], len(o.offsets)])
             self.players.append(
                 PlayerTerms(
@@ -146,7 +155,10 @@ class TermEquations:
                 )
             )  # fmt: skip
         pairs = [
-            (mixes[i].start + o.first_piece(group), mixes[j].start + present[j].first_piece(first))
+            (
+                mixes[i].start + o.first_piece_index(group),
+                mixes[j].start + present[j].first_piece_index(first),
+            )
             for i, o in present.items()
             for group, j, first in o.shares
             if j != i
@@ -179,7 +191,9 @@ class TermEquations:
         return unknowns[: self.size]
 
     def _chain_under_joint_policy(self, joint: Array) -> MatrixChain:
-        return MatrixChain(self.tables.chain_of(joint), self.tables.continuation)
+        return MatrixChain(
+            self.tables.chain_from_move_probabilities(joint), self.tables.continuation
+        )
 
     def set_log_occupancy(self, unknowns: Array, chain: MatrixChain) -> None:
         """Writes the log occupancies of a chain into `unknowns`."""
@@ -232,7 +246,9 @@ class TermEquations:
             if len(gradient):
                 own += unknowns[player.gradient]
             own_gradient[player.places] = own
-            prices = np.concatenate([2 * unknowns[player.squares], player.mixes(unknowns)[0]])
+            prices = np.concatenate(
+                [2 * unknowns[player.squares], player.piece_weights(unknowns)[0]]
+            )
             rewards[player.number] = -(player.features @ prices)
         residual[self.copies], given[:] = 0.0, unknowns[: self.size]
         return TermPoint(
@@ -271,7 +287,7 @@ def _maximum_of_each_piece(objective: Objective, tables: Tables) -> Array:
     if not objective.functions:
         return objective.groups
     custom = objective.custom.groups(tables.legal)
-    return np.concatenate([objective.groups, objective.num_groups + custom])
+    return np.concatenate([objective.groups, objective.num_maxima + custom])
 
 
 def _normalize_log_probabilities(logs: Array, groups: Array) -> Array:

@@ -9,7 +9,14 @@ from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.algorithms.homotopy.custom_jacobian import CustomJacobian
 from cmg_spiel.algorithms.homotopy.linear.jacobian import JacobianBorder, MatrixFreePart
 from cmg_spiel.algorithms.homotopy.term_equations import PlayerTerms, TermEquations, TermPoint
-from cmg_spiel.base.arrays import Array, Matrix, scale_columns, scale_rows, sum_segments, to_dense
+from cmg_spiel.base.arrays import (
+    Array,
+    Matrix,
+    scale_columns,
+    scale_rows,
+    to_dense,
+    weighted_segment_sums,
+)
 
 
 def term_jacobian_blocks(terms: TermEquations, point: TermPoint, damping: float) -> JacobianBorder:
@@ -65,7 +72,7 @@ class _BorderBuilder:
         occupancy = np.exp(point.unknowns[visits])
         averaged = stack.average_over_rivals(point.opponents, table)
         by_action = scale_rows(averaged, occupancy[stack.states] * point.policy)
-        by_state = sum_segments(occupancy[moves.states] * point.joint, moves.starts, table)
+        by_state = weighted_segment_sums(occupancy[moves.states] * point.joint, moves.starts, table)
         self.rows.add_block(equations, self._everything, scale_columns(by_action, gain).T)
         self.corner.add_block(equations, visits, scale_columns(by_state, gain).T)
         return averaged
@@ -80,7 +87,7 @@ class _BorderBuilder:
         point, stack, tables = self._point, self._terms.stack, self._terms.tables
         assert point.chain
         features = to_dense(player.features)
-        means = sum_segments(point.joint, tables.moves.starts, features)
+        means = weighted_segment_sums(point.joint, tables.moves.starts, features)
         values = point.chain.values(np.tile(means.T, tables.num_players))
         values = values.reshape(len(gain), tables.num_players, -1)[:, player.number]
         ahead = tables.transitions @ (values * tables.continuation[player.number]).T
@@ -101,7 +108,7 @@ class _BorderBuilder:
             self.columns.add_entries(own_cells, own_visits, -(1 - e) * entropy)
         is_copy = self._is_copy[player.mix]
         if player.features.shape[1]:
-            squares, mix = _as_index_array(player.squares), player.mixes(unknowns)[0]
+            squares, mix = _as_index_array(player.squares), player.piece_weights(unknowns)[0]
             own = np.concatenate([squares, _as_index_array(player.mix)[: len(mix)]])
             gain = np.concatenate([np.ones(len(squares)), np.full(len(mix), 1 - e)])
             gain[len(squares) :] *= ~is_copy[: len(mix)]

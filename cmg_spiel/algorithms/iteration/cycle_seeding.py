@@ -28,7 +28,7 @@ class ActionCycleProposer:
     def __init__(self, iterate: NashIterate, states: Array, rng: np.random.Generator) -> None:
         self._iterate, self._states, self._rng = iterate, states, rng
         self._rows = segment_indices(iterate.tables.moves.starts, states)
-        self._moves = Moves.of([mask[states] for mask in iterate.tables.legal])
+        self._moves = Moves.from_legal_masks([mask[states] for mask in iterate.tables.legal])
         self._transitions = sparse.csr_array(iterate.tables.transitions[self._rows])
         game = iterate.game
         self._rewards = (game.rewards[:, self._rows].T - game.origins) * game.scales

@@ -14,7 +14,7 @@ from cmg_spiel.algorithms.iteration.kernels import linear
 from cmg_spiel.algorithms.iteration.thread_pool import ThreadPool
 from cmg_spiel.base import clock
 from cmg_spiel.base.kernels import cache_folder
-from cmg_spiel.base.progress import notice
+from cmg_spiel.base.progress import print_notice
 from cmg_spiel.model.game import MarkovGame, tables_of
 
 
@@ -46,7 +46,9 @@ class _CompileNotice(event.Listener):
         if not self.has_begun:
             self.has_begun, folder = True, cache_folder(Path(linear.__file__).parent)
             later = "Later runs load it." if folder else "To keep it, set NUMBA_CACHE_DIR."
-            notice(f"cmg_spiel is compiling its solver, which takes about half a minute. {later}")
+            print_notice(
+                f"cmg_spiel is compiling its solver, which takes about half a minute. {later}"
+            )
 
     def on_end(self, _: Any) -> None:
         pass

@@ -6,7 +6,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.threads import usable_threads
+from cmg_spiel.base.threads import usable_thread_count
 
 _Result = TypeVar("_Result")
 _PORTION_SECONDS, _FIRST_PORTION = 0.05, 16
@@ -21,7 +21,7 @@ class ThreadPool:
     """
 
     def __init__(self, check: Callable[[], None]) -> None:
-        self.check, self.size = check, usable_threads()
+        self.check, self.size = check, usable_thread_count()
         self._pool: ThreadPoolExecutor | None = None
         self._portion, self._is_closed = _FIRST_PORTION, False
 

@@ -16,7 +16,7 @@ from cmg_spiel.algorithms.reductions.formulating import (
     suits_first_order_methods,
 )
 from cmg_spiel.algorithms.stall_counter import StallCounter
-from cmg_spiel.base.placement import Placement, to_numpy
+from cmg_spiel.base.placement import BackendRunner, to_numpy
 from cmg_spiel.evaluation.problem import Problem
 
 _SPREAD = DynamicsSettings(
@@ -112,7 +112,7 @@ class AnnealedDynamics(Method):
     def _run_attempt(
         self,
         problem: Problem,
-        placement: Placement,
+        placement: BackendRunner,
         state: DynamicsState,
         tuning: DynamicsSettings,
         temperature: float,
@@ -137,7 +137,7 @@ class AnnealedDynamics(Method):
                     temperature,
                     self.margin * max(stake, tolerance),
                 )
-                for count in placement.chunks(tuning.window):
+                for count in placement.split_steps_into_calls(tuning.window):
                     state = placement.run(dynamics.take_steps, state, count, *settings, steps=count)
                 state = placement.run(dynamics.restart_from_average, state, tuning)
                 temperature /= self.cooling ** (1 / windows / slowness)

@@ -10,9 +10,9 @@ import numpy as np
 from cmg_spiel.algorithms.method import Method, Step, Steps, Task
 from cmg_spiel.algorithms.reductions.unequal_players import is_asymmetric_population
 from cmg_spiel.algorithms.stall_counter import StallCounter
-from cmg_spiel.evaluation.decision_problem import DecisionProblem
+from cmg_spiel.evaluation.decision_problem import SolvableMDP
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import any_needs_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class BestResponseDynamics(Method):
     aim: float = 0.5
 
     def accepts(self, task: Task) -> bool:
-        return is_asymmetric_population(task.problem) and not need_occupancy(
+        return is_asymmetric_population(task.problem) and not any_needs_occupancy(
             task.problem.objectives
         )
 
@@ -40,7 +40,7 @@ class BestResponseDynamics(Method):
         problem, game = task.problem, task.problem.interface
         prior = task.start or task.prior
         profile, stall, work = list(prior), StallCounter(), self.step_work(problem)
-        shocks = [each.shocks for each in problem.all_objectives]
+        shocks = [each.shocks for each in problem.objectives_or_zero]
         while stall.stalled_steps < self.patience:
             largest = 0.0
             for player, own in enumerate(game.choices):
@@ -48,8 +48,8 @@ class BestResponseDynamics(Method):
                     game.faced_by(player, tuple(profile)).tables,
                     own.pack(profile[player]),
                 )
-                alone = DecisionProblem(faced, own.uniform(), shocks=shocks[player])
-                best, gains = alone.improvement(policy, faced.rewards[0])
+                alone = SolvableMDP(faced, own.uniform(), shocks=shocks[player])
+                best, gains = alone.best_policy_and_gain_bounds(policy, faced.rewards[0])
                 # Under shocks a gain is the square of an error in the policy.
                 gain = (
                     np.abs(best - policy).max()

@@ -13,7 +13,7 @@ from cmg_spiel.algorithms.reductions.formulating import (
 )
 from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import any_needs_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,14 +48,14 @@ class MirrorAscent(Method):
         ascent = MirrorAscentRun(
             formulation_of(problem), task.start or task.prior, may_use_kernels=True
         )
-        has_shocks_only = not need_occupancy(problem.objectives)
+        has_shocks_only = not any_needs_occupancy(problem.objectives)
         aim = max(
             problem.tolerance * (self.aim_with_shocks if has_shocks_only else self.aim), 2e-15
         )
         least, stall = np.inf, StallCounter()
         for count, found in enumerate(ascent.iterate_estimates(self.patience, aim)):
             is_slow = stall.update(gain := float(found.gain)) > self.quickly and has_shocks_only
-            work = ascent.placement.step_work * ascent.placement.steps_at_once
+            work = ascent.placement.step_work * ascent.placement.steps_between_checks
             is_long = count > self.patience and count * work > problem.evaluation_work / 10
             is_ready = gain <= aim * (self.early if is_long else 1)
             is_ready |= is_slow and gain <= self.early * self.aim * problem.tolerance

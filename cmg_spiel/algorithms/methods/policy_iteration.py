@@ -1,7 +1,7 @@
 """Policy iteration on the joint actions, for one player or for players who share one reward."""
 
 from cmg_spiel.algorithms.method import FEW_STATES, Method, Step, Steps, Task
-from cmg_spiel.evaluation.planning import best_plan
+from cmg_spiel.evaluation.planning import best_cooperative_profile
 from cmg_spiel.evaluation.problem import Problem
 
 
@@ -20,6 +20,6 @@ class PolicyIteration(Method):
         return problem.evaluation_work
 
     def steps(self, task: Task) -> Steps:
-        plan = best_plan(task.problem.tables, [0], task.start)
+        plan = best_cooperative_profile(task.problem.tables, [0], task.start)
         yield Step(self.step_work(task.problem), plan, gain=0.0, is_ready=True)
         return ""

@@ -12,7 +12,7 @@ import itertools
 
 import numpy as np
 
-from cmg_spiel.algorithms.engine.statistics import PriceAssignment, Statistics
+from cmg_spiel.algorithms.engine.statistics import OccupancyStatistics, PriceAssignment
 from cmg_spiel.algorithms.method import FEW_STATES, Method, Step, Steps, Task
 from cmg_spiel.algorithms.methods.slack_limits import (
     AIM,
@@ -59,7 +59,7 @@ class PriceSearch(Method):
             from cmg_spiel.algorithms.iteration.solver import NashValueIteration
 
         problem, tables = task.problem, task.problem.tables
-        statistics = list(map(Statistics, problem.all_objectives, problem.scales))
+        statistics = list(map(OccupancyStatistics, problem.objectives_or_zero, problem.scales))
         pricing = PriceAssignment(
             Nodes(tables.choices), statistics, singleton_classes(problem).statistics, 1
         )

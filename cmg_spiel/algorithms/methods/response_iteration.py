@@ -18,7 +18,7 @@ from cmg_spiel.algorithms.reductions.unequal_players import is_asymmetric_popula
 from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.base.placement import to_numpy
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.utilities.objective import need_occupancy
+from cmg_spiel.utilities.objective import any_needs_occupancy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,7 @@ class ResponseIteration(Method):
 
     def accepts(self, task: Task) -> bool:
         problem = task.problem
-        if need_occupancy(problem.objectives) or is_asymmetric_population(problem):
+        if any_needs_occupancy(problem.objectives) or is_asymmetric_population(problem):
             return False
         return (any(problem.objectives) or problem.is_population) and suits_first_order_methods(
             task
@@ -55,7 +55,10 @@ class ResponseIteration(Method):
         placement = formulation.choose_placement(2, 100, 0)
         # A table's passes are cheap, so its probabilities get two more digits.
         aim = (0.1 if problem.is_population else 1e-3) * problem.tolerance
-        policy, chunk = formulation.nodes.policy(task.start or task.prior), placement.steps_at_once
+        policy, chunk = (
+            formulation.nodes.policy(task.start or task.prior),
+            placement.steps_between_checks,
+        )
         values = None if task.start else np.zeros(formulation.nodes.size)
         best = GainEstimate(policy, np.zeros(0), values, None, np.inf, 0.0)
         patience = self.patience * np.clip(problem.interface.horizons.max(), 10, 100)

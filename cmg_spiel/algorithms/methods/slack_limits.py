@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from cmg_spiel.algorithms.engine.statistics import Statistics
+from cmg_spiel.algorithms.engine.statistics import OccupancyStatistics
 from cmg_spiel.algorithms.method import Method, Step, Steps, Task
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Profile
@@ -13,7 +13,7 @@ from cmg_spiel.evaluation.exploitability import SolverEstimates
 from cmg_spiel.evaluation.majorant import Hint
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import state_occupancies
-from cmg_spiel.utilities.objective import has_only_statistics
+from cmg_spiel.utilities.objective import has_only_squares_and_maxima
 
 ROUNDS = 60
 PRECISION, AIM = 1e-3, 0.3
@@ -25,7 +25,7 @@ def prices_can_replace_terms(problem: Problem) -> bool:
     prices on costs, so that fixed prices leave an ordinary Markov game.
     """
     is_game = len(problem.objectives) > 1 and not (problem.is_population or problem.symmetric)
-    return is_game and has_only_statistics(problem.objectives)
+    return is_game and has_only_squares_and_maxima(problem.objectives)
 
 
 class SlackLimits(Method):
@@ -43,7 +43,7 @@ class SlackLimits(Method):
             from cmg_spiel.algorithms.iteration.solver import NashValueIteration
 
         problem, rng = task.problem, np.random.default_rng(task.seed)
-        statistics = list(map(Statistics, problem.all_objectives, problem.scales))
+        statistics = list(map(OccupancyStatistics, problem.objectives_or_zero, problem.scales))
         solver = NashValueIteration(problem.tables, PRECISION * problem.tolerance, rng)
         with contextlib.closing(solver):
             for count in range(ROUNDS):
@@ -68,7 +68,7 @@ class SlackLimits(Method):
 
 
 def _bound_gain_from_terms(
-    problem: Problem, statistics: list[Statistics], profile: Profile
+    problem: Problem, statistics: list[OccupancyStatistics], profile: Profile
 ) -> tuple[float, dict[int, Hint]]:
     """Returns an upper bound on how much the terms can add to any player's gain at `profile`, and
     for each player a `Hint` with the multipliers that certify the bound.
@@ -79,7 +79,7 @@ def _bound_gain_from_terms(
     ):
         levels, is_square = own.levels(profile, occupancy), own.groups < 0
         mix, cost = np.zeros(len(levels)), np.sum(levels[is_square] ** 2)
-        for members, flattest in zip(own.members(), own.flattest_pieces(), strict=True):
+        for members, flattest in zip(own.pieces_by_maximum(), own.flattest_pieces(), strict=True):
             mix[flattest] = 1.0
             cost += levels[members].max() - levels[flattest] if not own.sizes[flattest] else np.inf
         policy = tables.choices[i].pack(profile[i])

@@ -8,10 +8,17 @@ from scipy import sparse
 from cmg_spiel.algorithms.iteration import flat
 from cmg_spiel.algorithms.iteration.iterate import NashIterate, solve_sparse_fixed_point
 from cmg_spiel.algorithms.method import Task
-from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse, segment_indices, sum_segments
+from cmg_spiel.base.arrays import (
+    Array,
+    Matrix,
+    Profile,
+    Sparse,
+    segment_indices,
+    weighted_segment_sums,
+)
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.game import game_of
+from cmg_spiel.model.game import game_from_tables
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.profile import drop_small_probabilities
@@ -46,7 +53,7 @@ class StateElimination:
         tables = self._tables
         names = read_names(tables.moves.shape, None, None, None)
         tolerance = self.tolerance / tables.reward_ranges.max()
-        problem = Problem(game_of(tables, names), (None,) * tables.num_players, tolerance)
+        problem = Problem(game_from_tables(tables, names), (None,) * tables.num_players, tolerance)
         others = np.ones(tables.num_states - len(self._states))
         pairs = zip(tables.moves.choices, near, strict=True)
         start = tuple(own.spread(np.append(policy, others)) for own, policy in pairs)
@@ -87,8 +94,8 @@ class StateElimination:
         counts = np.pad(counts, [(0, 1), (0, 0)], constant_values=1).T
         is_end = np.arange(counts.shape[1]) == counts.shape[1] - 1
         return Tables(
-            moves=Moves.of_counts(counts),
-            transitions=validation.fastest_format(sparse.block_array(blocks, format="csr")),
+            moves=Moves.from_action_counts(counts),
+            transitions=validation.as_dense_or_sparse(sparse.block_array(blocks, format="csr")),
             rewards=np.pad(rewards.T, [(0, 0), (0, 1)]),
             discounts=game.discounts,
             initial=~is_end / (len(is_end) - 1),
@@ -110,12 +117,12 @@ class StateElimination:
         """Returns the transition probabilities from `states` into the states `within`, and the
         rewards, both averaged over the current policies.
         """
-        moves = Moves.of_counts(self.iterate.game.counts[states].T)
+        moves = Moves.from_action_counts(self.iterate.game.counts[states].T)
         pairs = zip(moves.choices, self.iterate.policies(states), strict=True)
         played = moves.probability_matrix(tuple(own.spread(policy) for own, policy in pairs))
         chosen = segment_indices(self.iterate.game.first_moves, states)[played.indices]
         rows, rewards = (
-            sum_segments(played.data, played.indptr, t)
+            weighted_segment_sums(played.data, played.indptr, t)
             for t in self._transitions_and_rewards(chosen, within)
         )
         return rows, rewards

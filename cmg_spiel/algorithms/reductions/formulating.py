@@ -35,7 +35,7 @@ def formulation_of(problem: Problem) -> Formulation:
             problem.symmetric or not game.is_team
         )
         classes = symmetry_classes(problem) if is_reduced else singleton_classes(problem)
-        nodes, objectives = Nodes(game.choices, classes.partition), problem.all_objectives
+        nodes, objectives = Nodes(game.choices, classes.partition), problem.objectives_or_zero
         _known[problem] = Formulation.from_objectives(
             game, objectives, problem.scales, nodes, classes.statistics
         )
@@ -46,9 +46,9 @@ def suits_first_order_methods(task: Task, most_prices: float = MOST_PRICES) -> b
     """Whether a task has no temperature, few enough prices, and fits in memory."""
     problem, game = task.problem, task.problem.interface
     given = [own for own in problem.objectives if own]
-    prices = max((own.num_statistics - own.num_groups for own in given), default=0)
+    prices = max((own.num_statistics - own.num_maxima for own in given), default=0)
     # Only statistics by choice can take turns at having a price.
-    if any(own.reads_moves for own in given):
+    if any(own.depends_on_joint_actions for own in given):
         most_prices = min(most_prices, 4 * MOST_PRICES)
     nodes = game.num_players * game.num_states * max(own.counts.max() for own in game.choices)
     size = _BYTES_PER_ACTION * nodes * (1 + min(prices, MOST_PRICES))

@@ -17,8 +17,8 @@ from cmg_spiel.algorithms.reductions.symmetry_classes import (
 )
 from cmg_spiel.base.arrays import Profile, segment_indices
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.model.building.validation import fastest_format
-from cmg_spiel.model.game import game_of
+from cmg_spiel.model.building.validation import as_dense_or_sparse
+from cmg_spiel.model.game import game_from_tables
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.tables import Tables
@@ -31,7 +31,7 @@ def reduce_to_quotient_game(task: Task) -> Reduction | None:
     """
     problem = task.problem
     # An entropy reads the occupancy of each state, which the quotient does not keep.
-    if any(own.entropy for own in problem.all_objectives):
+    if any(own.entropy for own in problem.objectives_or_zero):
         return None
     tables, classes = problem.tables, symmetry_classes(problem)
     _, kept, merged = np.unique(classes.states, return_index=True, return_inverse=True, axis=1)
@@ -40,8 +40,8 @@ def reduce_to_quotient_game(task: Task) -> Reduction | None:
     rows = segment_indices(tables.moves.starts, kept)
     merge = sparse.eye_array(len(kept), format="csr")[merged.ravel()]
     small = Tables(
-        moves=Moves.of([legal[kept] for legal in tables.legal]),
-        transitions=fastest_format(sparse.csr_array(tables.transitions[rows] @ merge)),
+        moves=Moves.from_legal_masks([legal[kept] for legal in tables.legal]),
+        transitions=as_dense_or_sparse(sparse.csr_array(tables.transitions[rows] @ merge)),
         rewards=tables.rewards[:, rows],
         discounts=tables.discounts,
         initial=tables.initial @ merge,
@@ -51,7 +51,7 @@ def reduce_to_quotient_game(task: Task) -> Reduction | None:
     choices = [segment_indices(own.starts, kept) for own in tables.choices]
 
     def restricted(own: Objective) -> Objective:
-        chosen = rows if own.reads_moves else choices[own.player]
+        chosen = rows if own.depends_on_joint_actions else choices[own.player]
         return dataclasses.replace(
             own,
             linear=own.linear[kept],
@@ -61,7 +61,7 @@ def reduce_to_quotient_game(task: Task) -> Reduction | None:
             acting=own.acting[kept],
         )
 
-    game = game_of(small, read_names(small.moves.shape, None, None, None))
+    game = game_from_tables(small, read_names(small.moves.shape, None, None, None))
     objectives = tuple(own and restricted(own) for own in problem.objectives)
     reduced = Problem(game, objectives, problem.tolerance, symmetric=True)
     own_classes = [own[chosen] for own, chosen in zip(classes.choices, choices, strict=True)]

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmg_spiel.algorithms.engine.statistics import Statistics
+from cmg_spiel.algorithms.engine.statistics import OccupancyStatistics
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, Matrix, Profile, segment_starts
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.moves import Choices
-from cmg_spiel.model.operator.nodes import Partition
+from cmg_spiel.model.operator.nodes import SymmetryPartition
 from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.objective import has_nests
 
@@ -56,8 +56,8 @@ class SymmetryClasses(NamedTuple):
         return float((max(map(np.max, self.choices)) + 1) / sum(map(len, self.choices)))
 
     @property
-    def partition(self) -> Partition | None:
-        return Partition(*self[:3]) if self.compression_ratio < 1 else None
+    def partition(self) -> SymmetryPartition | None:
+        return SymmetryPartition(*self[:3]) if self.compression_ratio < 1 else None
 
     def class_means(self, game: GameInterface, profile: Profile) -> Array:
         """Returns the mean probability of each class of choices under a profile."""
@@ -81,12 +81,12 @@ def singleton_classes(problem: Problem) -> SymmetryClasses:
     """Returns the partition in which every player, state and choice is a class by itself. Only the
     statistics of a shared limit are merged, since they have one price.
     """
-    game, objectives = problem.interface, problem.all_objectives
+    game, objectives = problem.interface, problem.objectives_or_zero
     choices = _consecutive_ranges([own.size for own in game.choices])
     statistics = _consecutive_ranges([each.num_statistics for each in objectives])
 
     def pieces(player: int, group: int) -> slice:
-        first = objectives[player].squares.shape[1] + objectives[player].first_piece(group)
+        first = objectives[player].squares.shape[1] + objectives[player].first_piece_index(group)
         return slice(first, first + 2)
 
     for player, own in enumerate(objectives):
@@ -142,8 +142,8 @@ class _ColourRefinement:
 
     def __init__(self, problem: Problem, signals: Profile | None) -> None:
         self._game, self._scales = game, scales = problem.tables, problem.scales
-        self._objectives, self._rng = problem.all_objectives, np.random.default_rng(0)
-        self._statistics = list(map(Statistics, self._objectives, scales))
+        self._objectives, self._rng = problem.objectives_or_zero, np.random.default_rng(0)
+        self._statistics = list(map(OccupancyStatistics, self._objectives, scales))
         weights = [(o.entropy, o.shocks.logit, o.shocks.probit) for o in self._objectives]
         players = np.zeros(game.num_players, int)
         self._floors = floors = np.where(game.undiscounted, 0.0, game.rewards.min(axis=1))
@@ -243,7 +243,7 @@ class _ColourRefinement:
         # The square tells apart actions that only happen to pay the same on average.
         by_move *= 1 + by_move / math.e
         by_move += game.transitions @ (game.continuation[player] * values)
-        if objective.reads_moves:
+        if objective.depends_on_joint_actions:
             by_move, charges = by_move + charges, 0.0
         found = game.moves.average(profile, player, by_move) + charges + 1
         found += objective.slopes / self._scales[player] + (objective.entropy_weights > 0) * np.pi
@@ -259,7 +259,7 @@ class _ColourRefinement:
         return [numbers[own] for own in classes]
 
 
-def _statistic_kinds(own: Statistics) -> Array:
+def _statistic_kinds(own: OccupancyStatistics) -> Array:
     """Returns a label for each statistic: 0 for a square, 3 and 2 for the first and second piece of
     a maximum of two pieces, and 1 for any other piece.
     """

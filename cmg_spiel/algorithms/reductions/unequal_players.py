@@ -8,9 +8,9 @@ from cmg_spiel.algorithms.method import Reduction, Task
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.model.populations import named_players
-from cmg_spiel.model.populations.game import population_of
-from cmg_spiel.utilities.equality import are_equal, is_symmetric
-from cmg_spiel.utilities.term import per_player
+from cmg_spiel.model.populations.game import population_tables_of
+from cmg_spiel.utilities.equality import all_policies_equal, all_terms_equal
+from cmg_spiel.utilities.term import terms_by_player
 
 _MOST_BYTES = 1e9
 """The most memory of a game with named players. A larger one's path would be too slow."""
@@ -23,8 +23,10 @@ def is_asymmetric_population(problem: Problem) -> bool:
 
 def has_symmetric_path(task: Task) -> bool:
     """Whether a population's players have equal terms and starts, so that one path serves all."""
-    is_equal = are_equal(per_player(task.problem.utility, task.problem.game.num_players))
-    return is_equal and is_symmetric(task.start or task.prior) and is_symmetric(task.prior)
+    is_equal = all_terms_equal(terms_by_player(task.problem.utility, task.problem.game.num_players))
+    return (
+        is_equal and all_policies_equal(task.start or task.prior) and all_policies_equal(task.prior)
+    )
 
 
 def reduce_asymmetric_population(task: Task) -> Reduction | None:
@@ -32,9 +34,12 @@ def reduce_asymmetric_population(task: Task) -> Reduction | None:
     common policy, or a table of all joint actions. Returns None if neither applies.
     """
     problem, players = task.problem, task.problem.game.num_players
-    is_equal = are_equal(per_player(problem.utility, players))
+    is_equal = all_terms_equal(terms_by_player(problem.utility, players))
     is_alike = has_symmetric_path(task)
-    fits = named_players.named_game_bytes(population_of(problem.game).rules) <= _MOST_BYTES
+    fits = (
+        named_players.named_players_game_bytes(population_tables_of(problem.game).rules)
+        <= _MOST_BYTES
+    )
     if fits and not is_alike:
         named = dataclasses.replace(task, problem=_with_named_players(problem))
         return Reduction(named, tuple, "with named players")
@@ -49,19 +54,19 @@ def _with_common_policy(task: Task) -> Task:
     first = task.problem.objectives[0]
     objectives = (first and dataclasses.replace(first, shares=()),)
     problem = dataclasses.replace(task.problem, objectives=objectives, start=None)
-    target = dataclasses.replace(task.target, prior=problem.seated(task.prior))
-    return Task(problem, target, task.start and problem.seated(task.start))
+    target = dataclasses.replace(task.target, prior=problem.profile_by_seat(task.prior))
+    return Task(problem, target, task.start and problem.profile_by_seat(task.start))
 
 
 def _with_named_players(problem: Problem) -> Problem:
     """Returns the problem as a table of all joint actions, with the same states and choices."""
-    population = population_of(problem.game)
+    population = population_tables_of(problem.game)
     game = named_players.with_named_players(problem.game, population.rules)
     moves, objectives = tables_of(game).moves, list(problem.objectives)
     for own in filter(None, problem.objectives):
         rows = np.arange(own.choices.size)
-        if own.reads_moves:
-            rows = named_players.rows_among(
+        if own.depends_on_joint_actions:
+            rows = named_players.population_rows_of_moves(
                 population.moves.rows, population.rules, moves, own.player
             )
         statistics = {name: getattr(own, name).tocsr()[rows] for name in ("squares", "pieces")}

@@ -10,8 +10,13 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.formats.sheets.labels import may_be_typo_for
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows, repeats_earlier_row
-from cmg_spiel.model.naming.spelling import shown
+from cmg_spiel.formats.sheets.sheet import (
+    Column,
+    Sheet,
+    first_row_with_same_keys,
+    repeats_earlier_row,
+)
+from cmg_spiel.model.naming.spelling import quote_truncated
 
 _MAX_SUSPECTS, _MAX_NAMES_TO_COMPARE = 20, 200
 """These bound the search for a typo in a large table."""
@@ -45,14 +50,14 @@ def read_actions(
     labels = Column(column.title, names + labels.cells, labels.codes + len(names)).names(str)
     counts = np.bincount(state.codes[~repeats_earlier_row(state.codes, labels.codes)])
     # A player who only waits may be left blank, but a blank among labels is a typo.
-    waits, has_choice = ~column.test(bool), counts[state.codes] > 1
+    waits, has_choice = ~column.rows_matching(bool), counts[state.codes] > 1
     sheet.add_faults_where(waits & has_choice, lambda row: f"{column.title} is empty")
     if acting:
         sheet.add_faults_where(
-            acting.test(lambda cell: cell.casefold() not in _YES + _NO),
-            lambda row: f"{acting.title} is {shown(acting[row])}, but must be 1 or 0",
+            acting.rows_matching(lambda cell: cell.casefold() not in _YES + _NO),
+            lambda row: f"{acting.title} is {quote_truncated(acting[row])}, but must be 1 or 0",
         )
-        says_no = acting.test(lambda cell: cell.casefold() in _NO)
+        says_no = acting.rows_matching(lambda cell: cell.casefold() in _NO)
         sheet.add_faults_where(
             says_no & has_choice,
             lambda row: f"{acting.title} is 0, but that player has several actions in this state",
@@ -85,17 +90,18 @@ def check_one_row_per_joint_action(
         """Returns the message that names the joint actions missing from `row`'s state."""
         present = dict.fromkeys(map(joint_action, np.flatnonzero(state.codes == state.codes[row])))
         needed = itertools.product(*map(dict.fromkeys, zip(*present, strict=True)))
-        absent = (shown("/".join(joint)) for joint in needed if joint not in present)
+        absent = (quote_truncated("/".join(joint)) for joint in needed if joint not in present)
         listed = ", ".join(itertools.islice(absent, 3)) + " and more" * any(absent)
         hint = _typo_hint(sheet, state, columns, row)
-        return f"the state {shown(state[row])} has no row for the actions {listed}{hint}"
+        return f"the state {quote_truncated(state[row])} has no row for the actions {listed}{hint}"
 
-    first = first_rows(state.codes, *(column.codes for column in columns))
+    first = first_row_with_same_keys(state.codes, *(column.codes for column in columns))
     is_first = first == np.arange(len(first))
     sheet.add_faults_where(
         ~is_first,
         lambda row: (
-            f"the state {shown(state[row])} has the actions {shown('/'.join(joint_action(row)))} "
+            f"the state {quote_truncated(state[row])} has the actions "
+            f"{quote_truncated('/'.join(joint_action(row)))} "
             f"in row {sheet.row_numbers[first[row]]} already"
         ),
     )
@@ -124,5 +130,8 @@ def _typo_hint(sheet: Sheet, state: Column, actions: Sequence[Column], row: int)
             typo, meant = column.cells[rare], column.cells[common]
             if counts[rare] < counts[common] and may_be_typo_for(typo, meant):
                 number = sheet.row_numbers[np.argmax(rows & (column.codes == rare))]
-                return f". Is {shown(typo)} in row {number} a typo for {shown(meant)}?"
+                return (
+                    f". Is {quote_truncated(typo)} in row {number} a typo "
+                    f"for {quote_truncated(meant)}?"
+                )
     return ""

@@ -8,7 +8,7 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.sheets.sheet import Sheet
 from cmg_spiel.model.game import MarkovGame, tables_of
-from cmg_spiel.model.naming.spelling import Lookup, shown
+from cmg_spiel.model.naming.spelling import NameLookup, quote_truncated
 from cmg_spiel.utilities.costs import Costs
 
 
@@ -30,10 +30,14 @@ class CostColumns(NamedTuple):
         by_player = tuple(self._column_values(f"{title}_{name}") for name in self.game.player_names)
         if any(values is not None for values in by_player):
             if common is None:
-                return Costs("move", shown(f"{title}_<player>"), by_player)
-            fault = f"{shown(title)} is one column and also one for each player. Rename one."
+                return Costs("move", quote_truncated(f"{title}_<player>"), by_player)
+            fault = (
+                f"{quote_truncated(title)} is one column and also one for each player. Rename one."
+            )
         elif common is None:
-            fault = Lookup([c.title for c in self.sheet.columns]).complaint("further column", title)
+            fault = NameLookup([c.title for c in self.sheet.columns]).complaint(
+                "further column", title
+            )
         else:
             return Costs("move", title, (common,) * len(by_player))
         raise InputError(f"In {self.sheet.path}, {fault}")
@@ -43,7 +47,9 @@ class CostColumns(NamedTuple):
         if not (columns := self.sheet.columns_titled(title)):
             return None
         if len(columns) > 1:
-            raise InputError(f"In {self.sheet.path}, the column {shown(title)} appears twice.")
+            raise InputError(
+                f"In {self.sheet.path}, the column {quote_truncated(title)} appears twice."
+            )
         values = self.sheet.parse_numbers(columns[0])[self.rows]
         self.sheet.raise_faults()
         return np.pad(values, (0, tables_of(self.game).moves.size - len(values)))

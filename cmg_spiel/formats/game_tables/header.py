@@ -4,12 +4,12 @@ import re
 from typing import NamedTuple
 
 from cmg_spiel.formats.sheets.labels import unquote
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, plain_title
-from cmg_spiel.model.naming.spelling import Lookup, shown
+from cmg_spiel.formats.sheets.sheet import Column, Sheet, normalize_title
+from cmg_spiel.model.naming.spelling import NameLookup, quote_truncated
 
 STATE, TO_STATE, START, DISCOUNT_ROW = "state", "to_state", "start_probability", "delta"
 REQUIRED_COLUMNS = "the columns state, a_<player>, u_<player>, and to_state or phi_<state>"
-_FIXED_TITLES = {plain_title(title): title for title in (STATE, TO_STATE, START)}
+_FIXED_TITLES = {normalize_title(title): title for title in (STATE, TO_STATE, START)}
 _PREFIXED = re.compile(r"(?ais)(a|u|phi|acting)_(.*)")
 _SPACED = re.compile(r"(?ais)(a|u|phi|acting)[ .-](.*)")
 """A title such as "A Row" or "a.row" counts only in a table that has none such as "a_Row"."""
@@ -37,7 +37,7 @@ class GameColumns(NamedTuple):
 
 def is_game_column_title(cell: str) -> bool:
     """Returns whether a cell is the title of a column of a game table."""
-    return plain_title(cell) in _FIXED_TITLES or bool(_PREFIXED.match(cell))
+    return normalize_title(cell) in _FIXED_TITLES or bool(_PREFIXED.match(cell))
 
 
 def read_header(sheet: Sheet) -> GameColumns:
@@ -49,14 +49,14 @@ def read_header(sheet: Sheet) -> GameColumns:
         if prefixed := pattern.match(column.title):
             prefix, name = prefixed[1].lower(), unquote(prefixed[2].strip())
         elif is_game_column_title(column.title):
-            prefix, name = "", _FIXED_TITLES[plain_title(column.title)]
+            prefix, name = "", _FIXED_TITLES[normalize_title(column.title)]
         else:
             ignored.append(column)
             continue
         if groups[prefix].setdefault(name, column) is not column:
-            sheet.add_fault(f"the column {shown(column.title)} appears twice")
+            sheet.add_fault(f"the column {quote_truncated(column.title)} appears twice")
     fixed, actions, payoff_columns, phi, acting_columns = groups.values()
-    players = Lookup(list(actions))
+    players = NameLookup(list(actions))
     payoffs = prefixed_columns_for_names(
         sheet, "u_", payoff_columns, players, "a_ column for the player"
     )
@@ -85,7 +85,7 @@ def read_header(sheet: Sheet) -> GameColumns:
 
 
 def prefixed_columns_for_names(
-    sheet: Sheet, prefix: str, columns: dict[str, Column], names: Lookup, kind: str
+    sheet: Sheet, prefix: str, columns: dict[str, Column], names: NameLookup, kind: str
 ) -> list[Column]:
     """Returns the column `<prefix><name>` for each of `names`, in order.
 
@@ -101,13 +101,15 @@ def prefixed_columns_for_names(
         if (index := names.find(name)) < 0:
             unknown.append(name)
         elif found.setdefault(index, column) is not column:
-            sheet.add_fault(f"{shown(names.names[index])} has two {prefix} columns")
+            sheet.add_fault(f"{quote_truncated(names.names[index])} has two {prefix} columns")
     sheet.add_faults_where(
         [True] * len(unknown),
-        lambda k: f"for {shown(columns[unknown[k]].title)}, {names.complaint(kind, unknown[k])}",
+        lambda k: (
+            f"for {quote_truncated(columns[unknown[k]].title)}, {names.complaint(kind, unknown[k])}"
+        ),
         [None] * len(unknown),
     )
     for index, name in enumerate(names.names):
         if index not in found:
-            sheet.add_fault(f"there is no column {shown(prefix + name)}")
+            sheet.add_fault(f"there is no column {quote_truncated(prefix + name)}")
     return [found[index] for index in sorted(found)]

@@ -22,12 +22,12 @@ from cmg_spiel.formats.game_tables.transitions import (
     transitions_from_lists,
     transitions_from_phi_columns,
 )
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_rows
+from cmg_spiel.formats.sheets.sheet import Column, Sheet, first_row_with_same_keys
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.game import MarkovGame, game_of
+from cmg_spiel.model.game import MarkovGame, game_from_tables
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import read_names
-from cmg_spiel.model.naming.spelling import Lookup, shown
+from cmg_spiel.model.naming.spelling import NameLookup, quote_truncated
 
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
@@ -40,7 +40,7 @@ def read_game_table(table: Sheet, discount: Any) -> tuple[MarkovGame, CostColumn
     delta_sheet, sheet = _split_off_discount_row(table, required=discount is None)
     delta, header = read_header(delta_sheet), read_header(sheet)
     state = header.state.names()
-    states = Lookup(state.cells)
+    states = NameLookup(state.cells)
     listed = header.to_state and parse_next_states(header.to_state, states)
 
     # Any number of the table may show which decimal mark the others have.
@@ -75,7 +75,7 @@ def read_game_table(table: Sheet, discount: Any) -> tuple[MarkovGame, CostColumn
     typos.check_ignored_columns(sheet, header)
     sheet.raise_faults()
     typos.warn_of_missing_probability(sheet, totals)
-    memory.check_fits(
+    memory.check_fits_in_memory(
         8 * len(state.cells) * max(len(player.column.cells) for player in actions),
         f"A policy for {sheet.path}",
         "It has a place for each state and each label, so let the states share their labels.",
@@ -98,13 +98,17 @@ def _split_off_discount_row(table: Sheet, required: bool) -> tuple[Sheet, Sheet]
         required: Whether it is a fault to have no row of discounts.
     """
     header = read_header(table)
-    state, is_blank = header.state, ~header.state.test(bool)
-    unnamed = [column.test(lambda cell: cell[:1] in ("", "[")) for column in header.actions]
+    state, is_blank = header.state, ~header.state.rows_matching(bool)
+    unnamed = [
+        column.rows_matching(lambda cell: cell[:1] in ("", "[")) for column in header.actions
+    ]
     has_no_actions = np.all(unnamed, axis=0)
-    is_delta = state.test(DISCOUNT_ROW.__eq__)
+    is_delta = state.rows_matching(DISCOUNT_ROW.__eq__)
     if not is_delta.any():
         # The row of a state that is called Delta has actions.
-        is_delta = state.test(lambda cell: cell.casefold() == DISCOUNT_ROW) & has_no_actions
+        is_delta = (
+            state.rows_matching(lambda cell: cell.casefold() == DISCOUNT_ROW) & has_no_actions
+        )
     table.add_faults_where(
         is_delta & (np.cumsum(is_delta) > 1), lambda row: "this is a second delta row"
     )
@@ -115,7 +119,7 @@ def _split_off_discount_row(table: Sheet, required: bool) -> tuple[Sheet, Sheet]
         )
     table.add_faults_where(is_blank, lambda row: "the state is empty. Name it in every row")
     table.add_faults_where(
-        state.test(lambda cell: cell.casefold() in _TOTALS) & has_no_actions,
+        state.rows_matching(lambda cell: cell.casefold() in _TOTALS) & has_no_actions,
         lambda row: "this looks like a row of totals. Remove it, or give it actions",
     )
     if np.all(is_delta | is_blank):
@@ -144,14 +148,14 @@ def _read_start_distribution(sheet: Sheet, state: Column, column: Column | None)
     if column is None:
         return np.full(len(state.cells), 1 / len(state.cells))
     values = read_probabilities(sheet, column)
-    given = np.flatnonzero(column.test(bool) & ~np.isnan(values))
-    first = given[first_rows(state.codes[given])]
+    given = np.flatnonzero(column.rows_matching(bool) & ~np.isnan(values))
+    first = given[first_row_with_same_keys(state.codes[given])]
     initial = np.zeros(len(state.cells))
     initial[state.codes[first]] = np.minimum(values[first], 1e100)
     sheet.add_faults_where(
         values[given] != values[first],
         lambda k: (
-            f"the state {shown(state[given[k]])} has another {column.title} in row "
+            f"the state {quote_truncated(state[given[k]])} has another {column.title} in row "
             f"{sheet.row_numbers[first[k]]}"
         ),
         given,
@@ -190,9 +194,9 @@ def _build_game(
     for column, *_ in actions:
         legal.append(mask := lazy_zeros((len(states), len(column.cells)), bool))
         mask[state.codes, column.codes] = mask[len(state.cells) :, 0] = True
-    moves = Moves.of(legal)
+    moves = Moves.from_legal_masks(legal)
     names = read_names(moves.shape, states, [player.column.cells for player in actions], players)
     tables = validation.read_tables(
         names, moves, transitions, rewards, discount, initial=initial, acting=acting
     )
-    return game_of(tables, names)
+    return game_from_tables(tables, names)

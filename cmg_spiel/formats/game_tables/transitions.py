@@ -12,7 +12,7 @@ from cmg_spiel.base.arrays import Array, Sparse
 from cmg_spiel.formats.game_tables.header import prefixed_columns_for_names
 from cmg_spiel.formats.sheets.labels import unquote
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, repeats_earlier_row
-from cmg_spiel.model.naming.spelling import Lookup, shown
+from cmg_spiel.model.naming.spelling import NameLookup, quote_truncated
 
 # A comma between digits is a decimal comma only if another separator, or the end, comes next.
 _ENTRY = re.compile(
@@ -33,7 +33,7 @@ class NextStateEntries(NamedTuple):
     probabilities: list[str]
 
 
-def parse_next_states(column: Column, states: Lookup) -> NextStateEntries:
+def parse_next_states(column: Column, states: NameLookup) -> NextStateEntries:
     """Returns the entries of all cells of a `to_state` column."""
     cells, labels, probabilities = [], [], []
     for code, cell in enumerate(column.cells):
@@ -44,7 +44,7 @@ def parse_next_states(column: Column, states: Lookup) -> NextStateEntries:
     return NextStateEntries(column, np.array(cells, np.intp), labels, probabilities)
 
 
-def _parse_next_state_cell(cell: str, states: Lookup) -> list[tuple[str, str]]:
+def _parse_next_state_cell(cell: str, states: NameLookup) -> list[tuple[str, str]]:
     """Parses a `to_state` cell such as "a: 0.3, b: 0.7" into (state, probability) pairs of text.
 
     A cell that is no such list is taken as one state with probability 1.
@@ -61,13 +61,13 @@ def _parse_next_state_cell(cell: str, states: Lookup) -> list[tuple[str, str]]:
     return entries
 
 
-def _unquote_state_name(text: str, states: Lookup) -> str:
+def _unquote_state_name(text: str, states: NameLookup) -> str:
     """Returns the name of a next state, without the quotation marks that are no part of it."""
     name = unquote(text.strip())
     return name if name in states else name.strip('"').strip()
 
 
-def transitions_from_lists(sheet: Sheet, entries: NextStateEntries, states: Lookup) -> Sparse:
+def transitions_from_lists(sheet: Sheet, entries: NextStateEntries, states: NameLookup) -> Sparse:
     """Returns the `[rows, S]` transition matrix from the parsed `entries` of a `to_state` column.
 
     Unknown states and invalid probabilities are recorded as faults of the sheet.
@@ -89,13 +89,17 @@ def transitions_from_lists(sheet: Sheet, entries: NextStateEntries, states: Look
     report_entries(
         ~is_known, lambda k: states.complaint("state", labels[k]) + advice * (":" in labels[k])
     )
-    report_entries(is_repeated, lambda k: f"the probability of {shown(labels[k])} is given twice")
     report_entries(
-        np.isnan(probabilities),
-        lambda k: f"the probability of {shown(labels[k])} {sheet.notation.complaint(texts[k])}",
+        is_repeated, lambda k: f"the probability of {quote_truncated(labels[k])} is given twice"
     )
     report_entries(
-        probabilities < 0, lambda k: f"the probability of {shown(labels[k])} is negative"
+        np.isnan(probabilities),
+        lambda k: (
+            f"the probability of {quote_truncated(labels[k])} {sheet.notation.complaint(texts[k])}"
+        ),
+    )
+    report_entries(
+        probabilities < 0, lambda k: f"the probability of {quote_truncated(labels[k])} is negative"
     )
     valid = is_known & ~is_repeated & (probabilities > 0)
     shape = len(column.cells), len(states.names)
@@ -110,7 +114,9 @@ def read_probabilities(sheet: Sheet, column: Column) -> Array:
     return values
 
 
-def transitions_from_phi_columns(sheet: Sheet, phi: dict[str, Column], states: Lookup) -> Sparse:
+def transitions_from_phi_columns(
+    sheet: Sheet, phi: dict[str, Column], states: NameLookup
+) -> Sparse:
     """Returns the `[rows, S]` transition matrix from the columns `phi_<next state>`.
 
     Missing columns and invalid probabilities are recorded as faults of the sheet.
@@ -120,7 +126,7 @@ def transitions_from_phi_columns(sheet: Sheet, phi: dict[str, Column], states: L
     if len(parts) < len(states.names):
         return sparse.csr_array((len(sheet.row_numbers), len(states.names)))
     transitions = sparse.csr_array(sparse.vstack(parts).T)
-    is_filled = np.all([column.test(bool) for column in columns], axis=0)
+    is_filled = np.all([column.rows_matching(bool) for column in columns], axis=0)
     sheet.add_faults_where(
         ~is_filled & (transitions.sum(axis=1) < 1 - checks.SUM_TOLERANCE),
         lambda row: (

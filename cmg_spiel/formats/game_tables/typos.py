@@ -10,8 +10,8 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Sparse, scale_rows
 from cmg_spiel.formats.game_tables.header import START, GameColumns
 from cmg_spiel.formats.sheets.labels import may_be_typo_for, unquote
-from cmg_spiel.formats.sheets.sheet import Column, Sheet, group_ids_by_keys, plain_title
-from cmg_spiel.model.naming.spelling import Lookup, shown
+from cmg_spiel.formats.sheets.sheet import Column, Sheet, group_ids_by_keys, normalize_title
+from cmg_spiel.model.naming.spelling import NameLookup, quote_truncated
 
 _ENTRY = re.compile(r"([^:]+):\s*\.?\d[\d\s.,/%eE+-]*\}?")
 _MEANINGFUL_TITLE = re.compile(
@@ -25,7 +25,7 @@ _MAX_SUSPECTS, _MAX_NAMES_TO_COMPARE = 10, 1000
 
 
 def check_unquoted_next_state_lists(
-    sheet: Sheet, to_state: Column, states: Lookup, totals: Array
+    sheet: Sheet, to_state: Column, states: NameLookup, totals: Array
 ) -> None:
     """Records a fault for each list of next states that CSV parsing has split at an unquoted comma.
 
@@ -39,19 +39,23 @@ def check_unquoted_next_state_lists(
         return entry is not None and states.find(unquote(entry[1].strip())) >= 0
 
     sheet.add_faults_where(
-        (totals == 0) & to_state.test(re.compile(r": *0\Z").search),
+        (totals == 0) & to_state.rows_matching(re.compile(r": *0\Z").search),
         lambda row: (
-            f"{shown(to_state[row])} has no probability. If a decimal comma has cut it, keep the "
+            f"{quote_truncated(to_state[row])} has no probability. If a decimal comma has cut it, "
+            "keep the "
             "list in quotation marks. To end the game, leave the cell empty"
         ),
     )
     if to_state is not sheet.columns[-1]:
         following = sheet.columns[sheet.columns.index(to_state) + 1]
-        is_short = to_state.test(lambda cell: ":" in cell) & (totals < 1 - checks.SUM_TOLERANCE)
+        is_short = to_state.rows_matching(lambda cell: ":" in cell) & (
+            totals < 1 - checks.SUM_TOLERANCE
+        )
         sheet.add_faults_where(
-            is_short & following.test(is_entry),
+            is_short & following.rows_matching(is_entry),
             lambda row: (
-                f"{shown(following[row])} has spilt from {to_state.title} into the next column. "
+                f"{quote_truncated(following[row])} has spilt from {to_state.title} into the next "
+                "column. "
                 "Keep the list in one cell, in quotation marks"
             ),
         )
@@ -63,7 +67,10 @@ def check_ignored_columns(sheet: Sheet, header: GameColumns) -> None:
     Such a column's title suggests a start distribution, a discount or a probability.
     """
     for column in header.ignored:
-        if _MEANINGFUL_TITLE.fullmatch(title := plain_title(column.title)) and column.is_numeric():
+        if (
+            _MEANINGFUL_TITLE.fullmatch(title := normalize_title(column.title))
+            and column.is_numeric()
+        ):
             if not header.start and re.match("start|init", title):
                 advice = f"For the start distribution, title it {START}"
             elif re.match("discount|delta|gamma", title):
@@ -71,7 +78,8 @@ def check_ignored_columns(sheet: Sheet, header: GameColumns) -> None:
             else:
                 advice = "Next states and their probabilities go in one cell, as 'a: 0.3, b: 0.7'"
             sheet.add_fault(
-                f"the column {shown(column.title)} would be ignored. {advice}. Else rename it"
+                f"the column {quote_truncated(column.title)} would be ignored. {advice}. Else "
+                "rename it"
             )
 
 
@@ -130,7 +138,7 @@ def check_unreached_states(
         actions: For each player, the code of their action in each row.
         is_reached: `[S]`: whether some row, or the start distribution, leads to each state.
     """
-    states, joint = Lookup(state.cells), group_ids_by_keys(*actions)
+    states, joint = NameLookup(state.cells), group_ids_by_keys(*actions)
 
     def similar_state(code: int) -> str | None:
         """Returns the name of a state for which the state `code` may be a typo, or None.
@@ -147,14 +155,15 @@ def check_unreached_states(
     for rank, code in enumerate(by_size[~is_reached[by_size]].tolist()):
         if _SPREADSHEET_ERROR.fullmatch(name := state.cells[code]):
             reason = "which looks like a spreadsheet's error"
-        elif states.has_lookalike(name):
+        elif states.has_ambiguous_spelling(name):
             reason = "and another has almost its name"
         elif rank < _MAX_SUSPECTS and (meant := similar_state(code)):
-            reason = f"which may be a typo for {shown(meant)}"
+            reason = f"which may be a typo for {quote_truncated(meant)}"
         else:
             continue
         sheet.add_fault(
-            f"nothing leads to the state {shown(name)}, {reason}. If it is meant, give it a "
+            f"nothing leads to the state {quote_truncated(name)}, {reason}. If it is meant, give "
+            "it a "
             f"{START}",
             np.argmax(state.codes == code),
         )

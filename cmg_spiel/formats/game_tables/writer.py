@@ -11,7 +11,7 @@ from scipy import sparse
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.game_tables.header import DISCOUNT_ROW, START, STATE, TO_STATE
 from cmg_spiel.formats.sheets.labels import quote
-from cmg_spiel.model.building.validation import has_proper_rows
+from cmg_spiel.model.building.validation import has_stochastic_transitions
 from cmg_spiel.model.game import MarkovGame, tables_of
 
 _FEW_STATES, _DENSE_SHARE = 8, 0.25
@@ -28,7 +28,7 @@ def game_table_rows(game: MarkovGame, quote_formulas: bool) -> Iterator[tuple[st
     Args:
         quote_formulas: Quotes a name such as `=A1`, which a spreadsheet would take for a formula.
     """
-    if not has_proper_rows(tables := tables_of(game)):
+    if not has_stochastic_transitions(tables := tables_of(game)):
         raise InputError(
             "A table cannot hold transitions that are no probability distributions. Write .npz."
         )

@@ -18,11 +18,11 @@ from cmg_spiel.formats.sheets.sheet import (
     group_ids_by_keys,
     interleave_columns,
     join_columns,
-    plain_title,
+    normalize_title,
 )
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import Labels
-from cmg_spiel.model.naming.spelling import plain_numeral, shown
+from cmg_spiel.model.naming.labels import LabelLookup
+from cmg_spiel.model.naming.spelling import canonical_numeral, quote_truncated
 
 BY_STATE = ("state", "player", "action")
 _PAIRED = [
@@ -105,7 +105,7 @@ class Log(NamedTuple):
         """
         # 7 and 7.0 are one subject, but 1.1 and 1.10 are two markets.
         codes = (
-            self.keys[role].names(unquote if role == "market" else plain_numeral).codes
+            self.keys[role].names(unquote if role == "market" else canonical_numeral).codes
             for role in roles
             if role in self.keys
         )
@@ -114,9 +114,10 @@ class Log(NamedTuple):
     def report_missing(self, column: Column) -> None:
         """Records a fault for each row in which `column` has a missing value, such as NA."""
         self.sheet.add_faults_where(
-            column.test(MISSING.fullmatch),
+            column.rows_matching(MISSING.fullmatch),
             lambda row: (
-                f"{column.title} is missing" + (column[row] and f", as {shown(column[row])}")
+                f"{column.title} is missing"
+                + (column[row] and f", as {quote_truncated(column[row])}")
             ),
         )
 
@@ -126,20 +127,20 @@ def read_log(
     columns: Any,
     encoding: str | None,
     worksheet: str | None,
-    players: Labels,
+    players: LabelLookup,
     actions: Any = None,
     decimal: str | None = None,
 ) -> Log:
     """Reads a log of play and finds the roles of its columns. The arguments are `read_play`'s."""
     chosen = _user_titles_by_role(columns, players)
     known = {
-        plain_title(t)
+        normalize_title(t)
         for group in (*chosen.values(), *_TITLES.values(), _OTREE_TITLES.values())
         for t in group
     }
     required = _describe_required_columns("action")
     sheet = read_sheet(
-        source, lambda cell: plain_title(cell) in known, required, encoding, decimal, worksheet
+        source, lambda cell: normalize_title(cell) in known, required, encoding, decimal, worksheet
     )
     found = _columns_by_role(sheet, chosen)
     wide = found["action"] if len(chosen.get("action", ())) > 1 else []
@@ -157,7 +158,7 @@ def read_log(
         key=lambda roles: len(found.keys() & roles) / len(roles),
     )
     if missing := [role for role in layout if role not in found]:
-        present = shown(", ".join(column.title for column in sheet.columns))
+        present = quote_truncated(", ".join(column.title for column in sheet.columns))
         raise InputError(
             f"{sheet.path} has no column {' or '.join(missing)}, only {present}. A log needs "
             f"{_describe_required_columns(missing[0])}."
@@ -167,7 +168,8 @@ def read_log(
         used[role], *more = found[role]
         if more:
             raise InputError(
-                f"{sheet.path}: both {shown(used[role].title)} and {shown(more[0].title)} could be "
+                f"{sheet.path}: both {quote_truncated(used[role].title)} and "
+                f"{quote_truncated(more[0].title)} could be "
                 f"the column {role}. Rename one, or pick one, as in "
                 f"read_play(..., columns={{{role!r}: {used[role].title!r}}})."
             )
@@ -192,7 +194,7 @@ def _to_string_keyed_dict(name: str, given: Any) -> dict[str, Any]:
     return {str(key): value for key, value in (given or {}).items()}
 
 
-def _user_titles_by_role(columns: Any, players: Labels) -> dict[str, list[str]]:
+def _user_titles_by_role(columns: Any, players: LabelLookup) -> dict[str, list[str]]:
     """Normalizes `read_play`'s argument `columns` to a dict from each role to a list of column
     titles.
 
@@ -268,7 +270,7 @@ def _period_from_time_columns(sheet: Sheet) -> dict[str, Column]:
     return {"period": columns[0]} if columns else {}
 
 
-def _wide_to_long(log: Log, actions: Sequence[Column], players: Labels) -> Log:
+def _wide_to_long(log: Log, actions: Sequence[Column], players: LabelLookup) -> Log:
     """Reshapes a log from wide form, with one action column per player, to one row per player."""
     if len(actions) != len(players.names):
         raise InputError(

@@ -14,14 +14,14 @@ from cmg_spiel.formats.play_logs.periods import read_periods
 from cmg_spiel.formats.play_logs.rows import LoggedChoices
 from cmg_spiel.formats.sheets.sheet import (
     find_rows_in_group,
-    first_rows,
+    first_row_with_same_keys,
     group_ids_by_keys,
     interleave_columns,
     repeats_earlier_row,
 )
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.naming.labels import UNKNOWN
-from cmg_spiel.model.naming.spelling import plain_numeral, shown
+from cmg_spiel.model.naming.spelling import canonical_numeral, quote_truncated
 
 
 def read_experiment_choices(log: Log, game: MarkovGame) -> list[LoggedChoices]:
@@ -39,8 +39,8 @@ def read_experiment_choices(log: Log, game: MarkovGame) -> list[LoggedChoices]:
     opponents = np.where(players < 0, UNKNOWN, 1 - players)
     own, other = read_actions(log, "action", game, players), None
     if "last_own" in columns:
-        is_first = columns["last_own"].test(MISSING.fullmatch)
-        is_first &= columns["last_other"].test(MISSING.fullmatch)
+        is_first = columns["last_own"].rows_matching(MISSING.fullmatch)
+        is_first &= columns["last_other"].rows_matching(MISSING.fullmatch)
         last_own = read_actions(log, "last_own", game, np.where(is_first, UNKNOWN, players))
         last_other = read_actions(log, "last_other", game, np.where(is_first, UNKNOWN, opponents))
     else:
@@ -57,7 +57,7 @@ def read_experiment_choices(log: Log, game: MarkovGame) -> list[LoggedChoices]:
             # A new partner begins a new supergame.
             named = columns.get("partner")
             partners = (
-                named.names(plain_numeral).codes
+                named.names(canonical_numeral).codes
                 if named
                 else _values_at_rows_or_unknown(log.group_ids("subject"), partner_rows)
             )
@@ -142,7 +142,8 @@ def _previous_period_rows(log: Log, periods: Array) -> Array:
         repeats_earlier_row(series, periods) & ~np.isnan(periods),
         lambda row: (
             "this subject, supergame and period are in row "
-            f"{log.sheet.row_numbers[first_rows(series, periods)[row]]} already{advice}"
+            f"{log.sheet.row_numbers[first_row_with_same_keys(series, periods)[row]]} "
+            f"already{advice}"
         ),
     )
     return find_rows_in_group(series, periods, periods - 1)
@@ -158,7 +159,7 @@ def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
     if column := log.columns.get("partner"):
         title, codes = (
             column.title,
-            interleave_columns([log.keys["subject"], column]).names(plain_numeral).codes,
+            interleave_columns([log.keys["subject"], column]).names(canonical_numeral).codes,
         )
         found = find_rows_in_group(moments, codes[::2], codes[1::2])
         sheet.add_faults_where(found == rows, lambda row: f"the {title} is the subject")
@@ -171,12 +172,13 @@ def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
     else:
         log.report_missing(group := log.columns["group"])
         column, title = group, f"partner in the {group.title}"
-        pairs = group_ids_by_keys(moments, group.names(plain_numeral).codes)
+        pairs = group_ids_by_keys(moments, group.names(canonical_numeral).codes)
         sizes = np.bincount(pairs)[pairs]
         sheet.add_faults_where(
             (sizes > 2) & ~repeats_earlier_row(pairs),
             lambda row: (
-                f"the {group.title} {shown(group[row])} has {sizes[row]} rows in this period, but "
+                f"the {group.title} {quote_truncated(group[row])} has {sizes[row]} rows in this "
+                "period, but "
                 "the game has two players. If numbers recur, add 'session' or 'supergame'"
             ),
         )
@@ -190,7 +192,8 @@ def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
     if len(unpaired := rows[found < 0]):
         warnings.warn(
             f"{sheet.path}, row {sheet.row_numbers[unpaired[0]]}: the {title} "
-            f"{shown(column[unpaired[0]])} has no row for this period, so the next period "
+            f"{quote_truncated(column[unpaired[0]])} has no row for this period, so the next "
+            "period "
             f"does not count. That holds for {len(unpaired):,} rows.",
             stacklevel=5,
         )

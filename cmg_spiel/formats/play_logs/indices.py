@@ -11,19 +11,19 @@ from cmg_spiel.formats.sheets.sheet import Column, Sheet
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import (
     UNKNOWN,
-    Labels,
+    LabelLookup,
     action_labels,
+    parse_whole_number,
     player_labels,
-    whole_number,
 )
-from cmg_spiel.model.naming.names import is_numbered
-from cmg_spiel.model.naming.spelling import parts_of, shown
+from cmg_spiel.model.naming.names import are_default_names
+from cmg_spiel.model.naming.spelling import quote_truncated, split_sequence_text
 
 
 def read_label_indices(
     sheet: Sheet,
     column: Column,
-    labels: Labels,
+    labels: LabelLookup,
     numerals: Sequence[str],
     rows: Array | bool = True,
     codes: Mapping[str, Any] | None = None,
@@ -38,20 +38,24 @@ def read_label_indices(
         rows: A mask of the rows to read. The others give -1.
         codes: The log's own codes for some of the labels.
     """
-    code_labels, column = Labels("code", list(codes or ())), column.names()
+    code_labels, column = LabelLookup("code", list(codes or ())), column.names()
     first = None if codes or labels.has_numerals else _infer_index_base(numerals, labels)
 
-    def lookup(among: Labels, text: str) -> int:
+    def lookup(among: LabelLookup, text: str) -> int:
         return among.find(text, may_be_index=False, any_case=True)
 
     def find(cell: str) -> int:
         """Returns the index for a cell as a code, a name, a tuple of names or a number; or -1."""
         if codes and (code := lookup(code_labels, cell)) != UNKNOWN:
-            return labels.place(codes[code_labels.names[code]])
+            return labels.index_of(codes[code_labels.names[code]])
         index = lookup(labels, cell)
-        if index == UNKNOWN and (parts := parts_of(cell)):
+        if index == UNKNOWN and (parts := split_sequence_text(cell)):
             index = lookup(labels, "/".join(parts))
-        if index == UNKNOWN and first is not None and (number := whole_number(cell)) is not None:
+        if (
+            index == UNKNOWN
+            and first is not None
+            and (number := parse_whole_number(cell)) is not None
+        ):
             index = number - first if 0 <= number - first < len(labels.names) else UNKNOWN
         return index
 
@@ -60,8 +64,10 @@ def read_label_indices(
         if not (cell := column[row]):
             return f"{column.title} is empty"
         if labels.untimed and labels.untimed.find(cell, any_case=True) != UNKNOWN:
-            return f"the state {shown(cell)} lacks its time. Pass tabularize episodic=False"
-        if labels.has_numerals or whole_number(cell) is None:
+            return (
+                f"the state {quote_truncated(cell)} lacks its time. Pass tabularize episodic=False"
+            )
+        if labels.has_numerals or parse_whole_number(cell) is None:
             return f"in {column.title}, {labels.complaint(cell)}"
         if first is not None:
             last = len(labels.names) - 1 + first
@@ -82,18 +88,18 @@ def read_label_indices(
     return indices
 
 
-def _infer_index_base(cells: Sequence[str], labels: Labels) -> int | None:
+def _infer_index_base(cells: Sequence[str], labels: LabelLookup) -> int | None:
     """Infers whether the numbers in `cells` index `labels` from 0 or from 1.
 
     Returns 0 or 1, or None if the cells do not show which.
 
     Numbers for default names such as s0 and s1 count from 0.
     """
-    if not (numbers := [number for number in map(whole_number, cells) if number is not None]):
+    if not (numbers := [number for number in map(parse_whole_number, cells) if number is not None]):
         return None
     if 0 not in numbers and max(numbers) >= len(labels.names):
         return 1
-    return 0 if 0 in numbers or is_numbered(labels.names) else None
+    return 0 if 0 in numbers or are_default_names(labels.names) else None
 
 
 def read_players(log: Log, game: MarkovGame) -> Array:
@@ -112,11 +118,13 @@ def read_actions(log: Log, role: str, game: MarkovGame, players: Array) -> Array
     column, actions = log.columns[role], np.full(len(players), UNKNOWN)
     for player in np.unique(players[players >= 0]):
         labels, rows = action_labels(names_of(game), player), players == player
-        known = Labels("code", [*labels.names, *log.action_codes])
+        known = LabelLookup("code", [*labels.names, *log.action_codes])
         blanks = {c for c in filter(MISSING.fullmatch, column.cells) if known.find(c) == UNKNOWN}
-        is_missing = rows & column.test(blanks.__contains__)
+        is_missing = rows & column.rows_matching(blanks.__contains__)
         # Experiments often write 1 for the first action, so only a log by state has indices.
-        numerals = column.select(rows).cells + [c for c in column.cells if whole_number(c) == 0]
+        numerals = column.select(rows).cells + [
+            c for c in column.cells if parse_whole_number(c) == 0
+        ]
         numerals *= "state" in log.columns
         found = read_label_indices(
             log.sheet, column, labels, numerals, rows & ~is_missing, log.action_codes
@@ -126,7 +134,7 @@ def read_actions(log: Log, role: str, game: MarkovGame, players: Array) -> Array
         if len(unseen) and is_missing.sum() > max(1, rows.sum() / 10):
             log.sheet.add_fault(
                 f"{column.title} is missing in {is_missing.sum():,} rows, and is never "
-                f"{shown(labels.names[unseen[0]])}. Fill those in, or leave them out",
+                f"{quote_truncated(labels.names[unseen[0]])}. Fill those in, or leave them out",
                 is_missing.argmax(),
             )
     return actions

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.formats.sheets.sheet import Column, Sheet
-from cmg_spiel.model.naming.spelling import shown
+from cmg_spiel.model.naming.spelling import quote_truncated
 
 _FORMATS = (
     *("%Y-%m", "%Ym%m", "%Y/%m", "%m/%Y", "%Y/%m/%d", "%b %Y", "%B %Y", "%b-%y", "%b-%Y"),
@@ -35,7 +35,7 @@ def read_periods(sheet: Sheet, column: Column) -> Array:
     periods = sheet.parse_numbers(column)
     sheet.add_faults_where(
         (periods % 1 > 0) | (np.abs(periods) > 1e15),
-        lambda row: f"{column.title} is {shown(column[row])}, not a whole number",
+        lambda row: f"{column.title} is {quote_truncated(column[row])}, not a whole number",
     )
     return periods
 

@@ -16,12 +16,12 @@ from cmg_spiel.formats.play_logs.indices import read_actions, read_label_indices
 from cmg_spiel.formats.play_logs.rows import LoggedChoices, LogRows, columns_without_role
 from cmg_spiel.formats.saved.recipes import game_from_recipe, recipe_of
 from cmg_spiel.formats.sheets.reader import source_name
-from cmg_spiel.formats.sheets.sheet import Column, TableSource, plain_title, repeats_earlier_row
+from cmg_spiel.formats.sheets.sheet import Column, TableSource, normalize_title, repeats_earlier_row
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import player_labels, state_labels
-from cmg_spiel.model.naming.names import untimed_names, without_time
-from cmg_spiel.model.naming.spelling import shown
-from cmg_spiel.model.play import Play, smoothed
+from cmg_spiel.model.naming.names import names_without_time, strip_time_prefixes
+from cmg_spiel.model.naming.spelling import quote_truncated
+from cmg_spiel.model.play import Play, play_from_counts
 from cmg_spiel.model.profile import NamedProfile
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
@@ -62,7 +62,7 @@ def read_play(
     Raises:
         InputError: It lists the log's faults together, with their row numbers.
     """
-    play = read_policy(path, game, columns, actions, smoothing, encoding, decimal, sheet)
+    play = read_play_or_policy(path, game, columns, actions, smoothing, encoding, decimal, sheet)
     if not isinstance(play, Play):
         raise InputError(
             f"{source_name(path)} holds the probabilities of a policy, and is no log of play."
@@ -70,7 +70,7 @@ def read_play(
     return play
 
 
-def read_policy(
+def read_play_or_policy(
     path: TableSource,
     given: GameLike,
     columns: Any = None,
@@ -89,16 +89,16 @@ def read_policy(
     game = as_markov_game(given)
     log = read_log(path, columns, encoding, sheet, player_labels(names_of(game)), actions, decimal)
     cells = log.columns["state"].names().cells if "state" in log.columns else []
-    if without_time(names_of(game)) and untimed_names(cells) == cells:
+    if names_without_time(names_of(game)) and strip_time_prefixes(cells) == cells:
         # Play without a time stands for all times, wherever the game has a time limit.
         if game is not given:
             game = tabularize(given, episodic=False)
         elif recipe := recipe_of(game):
             game = game_from_recipe(recipe | {"episodic": False})
-    titled = {plain_title(column.title): column for column in log.sheet.columns if column.title}
+    titled = {normalize_title(column.title): column for column in log.sheet.columns if column.title}
     if is_policy := titled.keys() == set(POLICY_TITLES) and "count" not in log.columns:
         log.columns["count"] = titled["probability"]
-    rows, name = read_rows(log, game), log.sheet.path
+    rows, name = read_log_rows(log, game), log.sheet.path
     counts = tuple(np.zeros(legal.shape) for legal in game.legal)
     for player, table in enumerate(counts):
         seen, *choices = rows.choices_of(player)
@@ -106,7 +106,7 @@ def read_policy(
     if is_policy:
         for table, legal, acting in zip(counts, game.legal, game.acting, strict=True):
             table[~acting] = legal[~acting]
-        return NamedProfile.of(game, counts, f"In {name}, the policy")
+        return NamedProfile.from_policy(game, counts, f"In {name}, the policy")
     unseen = [game.player_names[i] for i, table in enumerate(counts) if not table.any()]
     if len(unseen) == game.num_players:
         raise InputError(
@@ -117,10 +117,10 @@ def read_policy(
         warnings.warn(
             f"{name} has no play of {absent!r}, which in a policy counts as uniform.", stacklevel=3
         )
-    return dataclasses.replace(smoothed(counts, game, smoothing), _rows=rows)
+    return dataclasses.replace(play_from_counts(counts, game, smoothing), _rows=rows)
 
 
-def read_rows(log: Log, game: MarkovGame) -> LogRows:
+def read_log_rows(log: Log, game: MarkovGame) -> LogRows:
     """Returns the state, player, action and weight of each row of a log, as indices of `game`.
 
     Raises:
@@ -153,7 +153,7 @@ def _read_choices_with_state_column(log: Log, game: MarkovGame) -> LoggedChoices
     column = log.columns["state"]
     states = read_label_indices(log.sheet, column, state_labels(names_of(game)), column.cells)
     players = read_players(log, game)
-    has_action = log.columns["action"].test(bool) | game.acting[players, states]
+    has_action = log.columns["action"].rows_matching(bool) | game.acting[players, states]
     return states, players, read_actions(log, "action", game, np.where(has_action, players, -1))
 
 
@@ -177,12 +177,12 @@ def _frequency_table_count_column(log: Log) -> Column | None:
     if repeats_earlier_row(*context, *(column.codes for column in log.columns.values())).any():
         return None
     for column in numeric:
-        if plain_title(column.title) == "n":
+        if normalize_title(column.title) == "n":
             return column
     title = numeric[-1].title
     raise InputError(
         f"{log.sheet.path} lists each state, player and action once, as a tally does. If the "
-        f"column {shown(title)} holds counts, say so, as in read_play(..., "
+        f"column {quote_truncated(title)} holds counts, say so, as in read_play(..., "
         f"columns={{'count': {title!r}}}). If each row is one observation, give None as that "
         "title, or drop the columns of numbers."
     )
@@ -194,8 +194,9 @@ def _report_illegal_actions(log: LogRows, game: MarkovGame, player: int) -> None
     log.sheet.add_faults_where(
         ~game.legal[player][states, actions],
         lambda k: (
-            f"the action {shown(game.action_names[player][actions[k]])} is illegal for "
-            f"{shown(game.player_names[player])} in the state {shown(game.state_names[states[k]])}"
+            f"the action {quote_truncated(game.action_names[player][actions[k]])} is illegal for "
+            f"{quote_truncated(game.player_names[player])} in the state "
+            f"{quote_truncated(game.state_names[states[k]])}"
         ),
         rows,
     )

@@ -14,14 +14,14 @@ from cmg_spiel.formats.play_logs.periods import read_periods
 from cmg_spiel.formats.sheets.sheet import (
     Column,
     Sheet,
-    first_rows,
+    first_row_with_same_keys,
     group_ids_by_keys,
     repeats_earlier_row,
 )
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import state_labels
-from cmg_spiel.model.naming.spelling import shown
-from cmg_spiel.model.play import Steps
+from cmg_spiel.model.naming.spelling import quote_truncated
+from cmg_spiel.model.play import ObservedTransitions
 
 LoggedChoices: TypeAlias = tuple[Array, Array, Array]
 """The indices of each row's state, player and action, with -1 for what the row does not show."""
@@ -74,7 +74,7 @@ class LogRows(NamedTuple):
         self.sheet.raise_faults()
         return self.log.group_ids(*roles)
 
-    def first_rows_of_choices(self) -> Array | None:
+    def first_row_of_same_decision(self) -> Array | None:
         """Returns, for each row, the index of the first row that records the same decision.
 
         A decision is identified by its series (such as a market or an episode), period and player.
@@ -87,17 +87,17 @@ class LogRows(NamedTuple):
         ):
             return None
         [(states, players, actions)] = self.seen
-        firsts = first_rows(self.log.group_ids(*SERIES, "period"), players)
+        firsts = first_row_with_same_keys(self.log.group_ids(*SERIES, "period"), players)
         return firsts if np.all((states == states[firsts]) & (actions == actions[firsts])) else None
 
     def without_duplicate_rows(self) -> "LogRows":
         """Returns the rows with weight 0 for each exact duplicate of an earlier row's decision."""
-        if (firsts := self.first_rows_of_choices()) is None or "count" in self.log.columns:
+        if (firsts := self.first_row_of_same_decision()) is None or "count" in self.log.columns:
             return self
         others = (column.codes for column in columns_without_role(self.log))
         return self._replace(weights=self.weights * ~repeats_earlier_row(firsts, *others))
 
-    def steps(self, game: MarkovGame, can_end: bool) -> tuple[Steps, Array]:
+    def steps(self, game: MarkovGame, can_end: bool) -> tuple[ObservedTransitions, Array]:
         """Returns the observed transitions (state, joint action, next state), and a row index for
         each.
 
@@ -119,19 +119,23 @@ class LogRows(NamedTuple):
         moments, targets = group_ids_by_keys(series, periods), np.full(len(series), -1)
         if next_state := self.keys.get("next_state"):
             numerals = next_state.cells + self.log.columns["state"].cells
-            is_given = ~next_state.test(MISSING.fullmatch)
+            is_given = ~next_state.rows_matching(MISSING.fullmatch)
             targets = read_label_indices(
                 sheet, next_state, state_labels(names_of(game)), numerals, is_given
             )
         sheet.raise_faults()
-        firsts, same_player = first_rows(moments), first_rows(moments, players)
+        firsts, same_player = (
+            first_row_with_same_keys(moments),
+            first_row_with_same_keys(moments, players),
+        )
         for values, earlier in (states, firsts), (targets, firsts), (actions, same_player):
             for row in np.flatnonzero(values != values[earlier])[:1]:
                 first, second = sheet.row_numbers[[earlier[row], row]]
                 raise InputError(
                     f"{sheet.path} has different states or actions in the rows {first} and "
                     f"{second}, which are of the same period by the column "
-                    f"{shown(self.keys['period'].title)}. One column must number all periods in "
+                    f"{quote_truncated(self.keys['period'].title)}. One column must number all "
+                    "periods in "
                     "order. If the rows are of different games, a column market or "
                     f"{'subject' if is_alone else 'episode'} must tell those apart."
                 )
@@ -153,7 +157,9 @@ class LogRows(NamedTuple):
         # A period counts only if the log shows what each player did in it.
         counts = weights.min(axis=1)
         kept = (targets >= 0) & (counts > 0)
-        return Steps(states[kept], joint[kept], targets[kept], counts[kept]), rows[kept]
+        return ObservedTransitions(states[kept], joint[kept], targets[kept], counts[kept]), rows[
+            kept
+        ]
 
     def _check_shows_transitions(self, game: MarkovGame, can_end: bool) -> None:
         """Raises InputError unless the log has the columns that link a row to its next state."""
@@ -187,11 +193,12 @@ def _report_inconsistent_spellings(sheet: Sheet, column: Column) -> None:
     def plain(cell: str) -> str:
         return "".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")
 
-    firsts, codes = first_rows(column.names(plain).codes), column.names().codes
+    firsts, codes = first_row_with_same_keys(column.names(plain).codes), column.names().codes
     sheet.add_faults_where(
         codes != codes[firsts],
         lambda row: (
-            f"{column.title} is {shown(column[row])}, and {shown(column[firsts[row]])} in row "
+            f"{column.title} is {quote_truncated(column[row])}, and "
+            f"{quote_truncated(column[firsts[row]])} in row "
             f"{sheet.row_numbers[firsts[row]]}. Spell each in one way"
         ),
     )

@@ -31,15 +31,15 @@ from cmg_spiel.formats.saved.json_data import decode_player_arrays
 from cmg_spiel.formats.saved.old_releases import with_explicit_logit_groups
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled, selections
-from cmg_spiel.model.naming.labels import labels_for
-from cmg_spiel.model.play import Play, in_game
+from cmg_spiel.model.naming.labels import labels_of_kind
+from cmg_spiel.model.play import Play, reorder_play_for_game
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.model.profile import NamedProfile, policy_label
+from cmg_spiel.model.profile import NamedProfile, policy_field_label
 from cmg_spiel.spiel.policies.conversion import to_profile
 from cmg_spiel.utilities.cost_curve import CostCurve, SampledCost
 from cmg_spiel.utilities.costs import Costs
 from cmg_spiel.utilities.objective import Objective
-from cmg_spiel.utilities.term import Sum, Term, per_player
+from cmg_spiel.utilities.term import Sum, Term, terms_by_player
 
 TERMS = tuple(
     getattr(utilities, name) for name in utilities.__all__ if name not in ("Term", "Custom")
@@ -49,7 +49,7 @@ SCHEDULES = (annealing.Type1, annealing.Type2, annealing.Type3, annealing.Gated,
 POLICY_FIELDS = {
     field.name
     for kind in TERMS + SOLVERS
-    for field in filter(policy_label, dataclasses.fields(kind))
+    for field in filter(policy_field_label, dataclasses.fields(kind))
 }
 """The names of the settings that take a policy."""
 _CLASSES = {kind.__name__: kind for kind in (*TERMS, *SOLVERS, *SCHEDULES, Sum, Play, SampledCost)}
@@ -91,7 +91,7 @@ def encode_utility(utility: Any, game: MarkovGame) -> Any:
     is_list = isinstance(utility, list | tuple)
     if isinstance(game, PopulationGame) and not is_list:
         return encode(utility, game)
-    terms = per_player(utility, game.num_players)
+    terms = terms_by_player(utility, game.num_players)
     encoded = [encode(term, game, player) for player, term in enumerate(terms)]
     return encoded if is_list or encoded[1:] != encoded[:-1] else encoded[0]
 
@@ -146,13 +146,13 @@ def _encode_field(field: dataclasses.Field[Any], value: Any, game: MarkovGame, p
     names = names_of(game)
     match field.metadata or field.name:
         case {"policy": label} if isinstance(value, Play):
-            value = in_game(game, value, label)
+            value = reorder_play_for_game(game, value, label)
         case {"policy": label} if value is not None:
             value = to_profile(game, value, label)
         case {"selects": kind}:
             value = selections.encode_selection(kind, value, names, player)
         case {"by": kind}:
-            value = labelled.align_by_labels(field.name, value, labels_for(kind, names, player))
+            value = labelled.align_by_labels(field.name, value, labels_of_kind(kind, names, player))
         case "groups" if value:
             masks = (selections.action_mask(list(group), names, player) for group in value)
             value = [np.compress(mask, names.actions[player]) for mask in masks]
@@ -177,7 +177,7 @@ def decode_utility(data: Any, game: MarkovGame) -> Any:
     Its indices and arrays remember the names of `game`'s states and actions.
     """
     if isinstance(data, list):
-        per_player([None] * len(data), game.num_players)  # Checks the length.
+        terms_by_player([None] * len(data), game.num_players)  # Checks the length.
         return [_decode(entry, game, player) for player, entry in enumerate(data)]
     return _decode(data, game, 0 if len(set(game.action_names)) == 1 else None)
 
@@ -198,7 +198,7 @@ def _decode(data: Any, game: MarkovGame, player: int | None) -> Any:
             values = (data.get_float_array("values"),) * game.num_players
             return Costs(str(data["by"]), str(data["label"]), values, names_of(game))
         case {"type": name, **entries} if name in _CLASSES:
-            check_arguments(kind := _CLASSES[name], entries, name)
+            check_dataclass_arguments(kind := _CLASSES[name], entries, name)
             fields = {
                 field.name: _decode_field(field, entries[field.name], game, player)
                 for field in dataclasses.fields(kind)
@@ -221,14 +221,14 @@ def _decode_field(
     value, names = _decode(data, game, player), names_of(game)
     match field.metadata or field.name:
         case {"policy": label} if not isinstance(value, Play | None):
-            return NamedProfile.of(game, value, label)
+            return NamedProfile.from_policy(game, value, label)
         case {"selects": "action"} | {"by": "action"} if player is None:
             pass
         case {"selects": kind}:
             return selections.decode_selection(kind, value, names, player or 0)
         case {"by": kind} if isinstance(value, list):
-            value = labelled.SavedList(value)
-            value.names = labels_for(kind, names, player or 0).names
+            value = labelled.ListWithSavedNames(value)
+            value.names = labels_of_kind(kind, names, player or 0).names
         case "regularizer":
             return decode_utility(data, game)
         case "counts" | "occupancy" | "profile":
@@ -240,7 +240,7 @@ def _decode_field(
     return value
 
 
-def check_arguments(kind: Any, given: Collection[Any], name: str) -> None:
+def check_dataclass_arguments(kind: Any, given: Collection[Any], name: str) -> None:
     """Raises InputError unless `given` names only fields of a dataclass, and all required ones.
 
     Args:

@@ -20,7 +20,7 @@ from cmg_spiel.formats.refusals import as_input_error, error_prefix
 from cmg_spiel.formats.saved.json_data import SavedEntries, decode_value, encode_value
 from cmg_spiel.formats.text import read_bytes
 from cmg_spiel.model.building import padded, validation
-from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
+from cmg_spiel.model.game import MarkovGame, game_from_tables, names_of, tables_of
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names, read_names
 
@@ -85,7 +85,7 @@ def encode_arrays(game: MarkovGame) -> dict[str, Array]:
         "acting": game.acting,
         **dict(zip(_SPARSE, (*entries.coords, entries.data), strict=True)),
         **{f"legal_cells_{i}": choices.cells for i, choices in enumerate(tables.moves.choices)},
-        "check": np.array(validation.has_proper_rows(tables)),
+        "check": np.array(validation.has_stochastic_transitions(tables)),
     }
 
 
@@ -110,7 +110,7 @@ def decode_game(fields: SavedEntries) -> MarkovGame:
         states = checks.distinct_names("untimed", states, len(states) or 1, "s")
         untimed = _with_decoded_values(dataclasses.replace(names, states=states), untimed)
         names = dataclasses.replace(names, untimed=untimed)
-    return game_of(tables_of(game), _with_decoded_values(names, fields))
+    return game_from_tables(tables_of(game), _with_decoded_values(names, fields))
 
 
 def _with_decoded_values(names: Names, fields: SavedEntries) -> Names:
@@ -130,7 +130,9 @@ def _game_from_move_arrays(fields: SavedEntries, settings: dict[str, Any]) -> Ma
     )
     if not (num_states and widths and min(widths)):
         raise InputError("A game needs a state, a player and an action for each.")
-    memory.check_fits((num_states + _BYTES_PER_NAME) * sum(widths), "Its list of legal actions", "")
+    memory.check_fits_in_memory(
+        (num_states + _BYTES_PER_NAME) * sum(widths), "Its list of legal actions", ""
+    )
     legal = {
         f"legal_cells_{i}": lazy_zeros((num_states, width), bool) for i, width in enumerate(widths)
     }
@@ -139,7 +141,10 @@ def _game_from_move_arrays(fields: SavedEntries, settings: dict[str, Any]) -> Ma
         mask.put(fields.indices(key, mask.size), True)
         if not mask.any(axis=1).all():
             raise InputError(f"{key} leaves a state with no action.")
-    moves, rewards = Moves.of(list(legal.values())), fields.get_float_array("move_rewards")
+    moves, rewards = (
+        Moves.from_legal_masks(list(legal.values())),
+        fields.get_float_array("move_rewards"),
+    )
     if rewards.shape != (shape := (len(widths), moves.size)):
         raise InputError(f"move_rewards has shape {rewards.shape}, but must be {shape}.")
     names = read_names(moves.shape, *map(fields.get, NAMES))
@@ -147,7 +152,7 @@ def _game_from_move_arrays(fields: SavedEntries, settings: dict[str, Any]) -> Ma
     tables = validation.read_tables(
         names, moves, transitions, rewards, fields["discount"], **settings
     )
-    return game_of(tables, names)
+    return game_from_tables(tables, names)
 
 
 def _game_from_constructor_arrays(fields: SavedEntries, settings: dict[str, Any]) -> MarkovGame:
@@ -223,4 +228,4 @@ def _check_fits_memory(path: PathLike, archive: Any) -> None:
         advice += f" Save sparse transitions, as {', '.join(_SPARSE)}."
     size = _PEAK_BYTES_PER_NUMBER * sum(map(math.prod, shapes.values()))
     size += _BYTES_PER_NAME * sum(shapes.get("rewards", ())[1:])
-    memory.check_fits(size, f"Reading {path}", advice)
+    memory.check_fits_in_memory(size, f"Reading {path}", advice)

@@ -16,7 +16,7 @@ from cmg_spiel.formats.text import read_text
 from cmg_spiel.model.chains.occupancy import finite_part
 from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.utilities.equality import is_symmetric
+from cmg_spiel.utilities.equality import all_policies_equal
 
 _SAME_AS_FIRST = "as the first"
 _LARGE_ARRAY, _CELLS_PER_LEGAL_CELL = 1_000_000, 10
@@ -103,7 +103,7 @@ def encode_player_arrays(tables: Profile, game: MarkovGame) -> list[Any]:
     A large array whose cells are mostly illegal lists only the legal ones, and equal arrays of a
     population are written once.
     """
-    if isinstance(game, PopulationGame) and is_symmetric(tables):
+    if isinstance(game, PopulationGame) and all_policies_equal(tables):
         return [encode_floats(tables[0])] + [_SAME_AS_FIRST] * (len(tables) - 1)
     return [
         {"cells": choices.cells.tolist(), "values": encode_floats(choices.pack(table))}

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base.arrays import segment_indices
-from cmg_spiel.model.building.padded import padded_rewards
+from cmg_spiel.model.building.padded import rewards_over_all_joint_actions
 from cmg_spiel.model.game import MarkovGame, digest_of_arrays, names_of, tables_of
 from cmg_spiel.utilities import Effort, Logit, Term
 
@@ -26,7 +26,7 @@ def fingerprint_of_version_1(game: MarkovGame) -> str | None:
     return digest_of_arrays(
         repr((game.num_players, *tables.moves.shape)),
         *(matrix.indptr, matrix.indices, matrix.data),
-        *(padded_rewards(tables), game.discounts, game.initial, *game.legal),
+        *(rewards_over_all_joint_actions(tables), game.discounts, game.initial, *game.legal),
     )
 
 

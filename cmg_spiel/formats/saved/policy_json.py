@@ -12,13 +12,13 @@ from cmg_spiel.formats.refusals import as_input_error, error_prefix
 from cmg_spiel.formats.saved.json_data import read_json
 from cmg_spiel.formats.text import read_text
 from cmg_spiel.model.game import MarkovGame, interface_of
-from cmg_spiel.model.naming.spelling import shown
+from cmg_spiel.model.naming.spelling import quote_truncated
 from cmg_spiel.spiel.policies.conversion import to_profile, to_tabular_policy
 
 _TIME_IN_KEY = re.compile(r":t=[\d+]+: ")
 
 
-def policy_json(game: MarkovGame, profile: Profile) -> str:
+def policy_to_json(game: MarkovGame, profile: Profile) -> str:
     """Returns a profile as JSON: for each key of its policy, pairs of action and probability."""
     rows = to_tabular_policy(game, profile).to_dict()
     return json.dumps(rows, default=lambda number: number.item()) + "\n"
@@ -33,7 +33,7 @@ def is_exported_policy(path: PathLike) -> bool:
 
 
 def read_policy_json(path: PathLike, game: MarkovGame) -> Profile:
-    """Reads the profile in a file that `policy_json` wrote.
+    """Reads the profile in a file that `policy_to_json` wrote.
 
     If the game's states include the time and the file's do not, each row is used at every time
     step.
@@ -43,12 +43,14 @@ def read_policy_json(path: PathLike, game: MarkovGame) -> Profile:
     needed = set(sources.values())
     for key in sorted(needed ^ rows.keys() if needed == sources.keys() else needed - rows.keys()):
         owner = "it" if key in rows else "the game given"
-        raise InputError(f"{path} is for another game: only {owner} has the row {shown(key)}.")
+        raise InputError(
+            f"{path} is for another game: only {owner} has the row {quote_truncated(key)}."
+        )
     for key, source in sources.items():
         probabilities = policy.policy_for_key(key)
         probabilities[:], legal = 0.0, policy.legal_actions_mask[policy.state_lookup[key]]
         with (
-            error_prefix(f"In {path}, the row {shown(key)}"),
+            error_prefix(f"In {path}, the row {quote_truncated(key)}"),
             as_input_error("It must list pairs of an action and its probability"),
         ):
             for action, probability in rows[source]:

@@ -8,11 +8,15 @@ from scipy import sparse
 from cmg_spiel.base import checks
 from cmg_spiel.formats.refusals import as_input_error
 from cmg_spiel.formats.saved.json_data import SavedEntries, decode_value, encode_value
-from cmg_spiel.model.naming.names import distinct, spelled
-from cmg_spiel.model.populations.game import PopulationGame, game_of_rules, population_of
+from cmg_spiel.model.naming.names import make_names_unique, value_to_name
+from cmg_spiel.model.populations.game import (
+    PopulationGame,
+    population_from_rules,
+    population_tables_of,
+)
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.views import Views
-from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
+from cmg_spiel.model.populations.vocabulary import FunctionTable, Vocabulary
 
 _VALUES, _RULES = ("worlds", "owns", "actions", "shocks"), ("reward", "move", "world_move")
 _DISTRIBUTIONS = ("shocks", "start", "world_start")
@@ -21,7 +25,7 @@ _CSR_PARTS = ("data", "indices", "indptr")
 
 def encode(game: PopulationGame) -> dict[str, Any]:
     """Returns a population game as JSON data."""
-    rules = population_of(game).rules
+    rules = population_tables_of(game).rules
     return {
         "players": game.num_players,
         "discount": rules.discount,
@@ -38,10 +42,10 @@ def _encode_values(values: tuple[Any, ...]) -> list[Any]:
     try:
         return list(map(encode_value, values))
     except TypeError:
-        return distinct(map(spelled, values))
+        return make_names_unique(map(value_to_name, values))
 
 
-def _encode_rule(rule: Rule) -> dict[str, Any]:
+def _encode_rule(rule: FunctionTable) -> dict[str, Any]:
     """Returns the table of one of the user's functions as JSON data."""
     data = {"names": rule.names, "sizes": rule.sizes, "codes": rule.codes.tolist()}
     if not sparse.issparse(table := rule.answers):
@@ -54,17 +58,19 @@ def decode(data: SavedEntries) -> PopulationGame:
     """Returns the population game that `encode` wrote."""
     players = checks.integer("players", data["players"], minimum=1)
     values = [decode_value(data["values"][name]) for name in _VALUES]
-    views = Views.of(players, np.array(data["legal"], bool))
+    views = Views.cached(players, np.array(data["legal"], bool))
     worlds, owns, _ = shape = tuple(map(len, values[:3]))
     if shape != views.legal.shape:
         raise ValueError("its values do not fit its legal actions")
     reward, move, world_move = map(_decode_rule, map(data.__getitem__, _RULES), (0, owns, worlds))
     shocks, start, world_start = map(data.get_float_array, _DISTRIBUTIONS)
     settings = shocks, start, bool(data["is_dealt"]), world_start, float(data["discount"])
-    return game_of_rules(Rules(Vocabulary(views, *values), reward, move, world_move, *settings))
+    return population_from_rules(
+        Rules(Vocabulary(views, *values), reward, move, world_move, *settings)
+    )
 
 
-def _decode_rule(data: SavedEntries, width: int) -> Rule:
+def _decode_rule(data: SavedEntries, width: int) -> FunctionTable:
     """Rebuilds the table of one of the user's functions from what `_encode_rule` wrote.
 
     Its rows are distributions over `width` values, or rewards if `width` is 0.
@@ -75,4 +81,4 @@ def _decode_rule(data: SavedEntries, width: int) -> Rule:
         (answers := sparse.csr_array(parts, (len(codes), width))).check_format()
     else:
         answers = data.get_float_array("answers").reshape(len(codes))
-    return Rule(tuple(data["names"]), tuple(data["sizes"]), codes, answers)
+    return FunctionTable(tuple(data["names"]), tuple(data["sizes"]), codes, answers)

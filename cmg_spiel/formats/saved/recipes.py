@@ -15,7 +15,7 @@ def recipe_of(game: MarkovGame) -> dict[str, Any] | None:
     """Returns the recipe of a game as JSON data, or None if no game string can rebuild it."""
     if not isinstance(game, SourcedGame) or game._arguments is None:
         return None
-    text = reloading.self_contained_string(game._source.game)
+    text = reloading.self_contained_game_string(game._source.game)
     return None if text is None else {"game": text, **game._arguments}
 
 
@@ -25,7 +25,7 @@ def game_from_recipe(recipe: Any) -> MarkovGame:
         raise InputError(f"The recipe of a game must hold a game string, not {recipe!r:.200}.")
     if strings.EXTERNAL_DATA.search(recipe["game"]):
         raise InputError(f"The recipe of a game may not name a file: {recipe['game']!r:.200}.")
-    game = strings.load_parameters(strings.parse_game_string(recipe["game"]))
+    game = strings.load_game_from_parameters(strings.parse_game_string(recipe["game"]))
     arguments = {key: recipe[key] for key in _ARGUMENTS if key in recipe}
     arguments.setdefault("episodic", False)
     return tabularize(game, **arguments)

@@ -25,13 +25,13 @@ from cmg_spiel.formats.saved.json_data import (
     read_json,
 )
 from cmg_spiel.formats.saved.recipes import game_from_recipe, recipe_of
-from cmg_spiel.model.game import MarkovGame, differ_by_rounding, fingerprint, names_of
+from cmg_spiel.model.game import MarkovGame, equal_up_to_rounding, fingerprint, names_of
 from cmg_spiel.model.naming.names import read_names
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.model.profile import profile_in, read_profile
+from cmg_spiel.model.profile import read_profile, reorder_profile_for_game
 from cmg_spiel.spiel.loading import default_table_builders
 from cmg_spiel.spiel.tabularizer.tabularize import tabularize
-from cmg_spiel.utilities.term import per_player
+from cmg_spiel.utilities.term import terms_by_player
 
 _FORMAT = "cmg_spiel solution"
 _MAX_HISTORY_PROBABILITIES, _FEWEST_PROFILES = 50_000, 8
@@ -136,7 +136,7 @@ def read_saved_profile(path: PathLike, game: MarkovGame) -> Profile:
         # A game with the same numbers may have other names.
         if _matches_saved_fingerprint(document, game):
             names = names_of(game)
-        return profile_in(game, profile, names, "Its policy")
+        return reorder_profile_for_game(game, profile, names, "Its policy")
 
 
 @contextlib.contextmanager
@@ -175,7 +175,7 @@ def _check_and_convert_given_game(
     else:
         builders = [lambda: tabularize(given, episodic=False)]
     for build in builders:
-        if _matches_saved_fingerprint(document, game := build()) or differ_by_rounding(
+        if _matches_saved_fingerprint(document, game := build()) or equal_up_to_rounding(
             saved(), game
         ):
             return game
@@ -242,7 +242,7 @@ def _decode_solution(document: SavedEntries, game: MarkovGame) -> dict[str, Any]
             raise InputError(f"{key} must hold one number for each of {game.num_players} players.")
     # Called for their checks alone: the numbers stay exactly as they were saved.
     read_profile(game, fields["profile"], "profile")
-    per_player(fields["utility"], game.num_players)
+    terms_by_player(fields["utility"], game.num_players)
     return fields
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.model.naming.spelling import shown
+from cmg_spiel.model.naming.spelling import quote_truncated
 
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}
 _TYPOGRAPHY = _FULL_WIDTH | str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
@@ -20,7 +20,7 @@ _GROUPED = {
 _DATE = re.compile(r"\d+[-./ ]+([^\W\d]{3,}|\d+[-./]\d+).*|[^\W\d]{3}[- ]\d+")
 
 
-def parse(text: str, mark: str = ".") -> float:
+def parse_number(text: str, mark: str = ".") -> float:
     """Returns the finite number in `text` under the decimal `mark`, or NaN if there is none.
 
     >>> parse("1/4"), parse("25%"), parse("1.234,5", ","), parse("inf")
@@ -96,18 +96,22 @@ class NumberFormat(NamedTuple):
             return "is empty"
         if not (readings := _values_by_decimal_mark(text)):
             hint = " (a spreadsheet may have turned a fraction into a date)"
-            return f"is {shown(text)}, not a finite number{hint if _DATE.fullmatch(text) else ''}"
+            return f"is {quote_truncated(text)}, not a finite number" + hint * bool(
+                _DATE.fullmatch(text)
+            )
         if self.decimal:
-            return f"is {shown(text)}, not a number with the decimal mark {self.decimal!r}"
+            return (
+                f"is {quote_truncated(text)}, not a number with the decimal mark {self.decimal!r}"
+            )
         return (
-            f"is {shown(text)}, which could mean {readings['.']:g} or {readings[',']:g}: "
+            f"is {quote_truncated(text)}, which could mean {readings['.']:g} or {readings[',']:g}: "
             "name the decimal mark with decimal='.' or decimal=','"
         )
 
     def _parse_one(self, text: str) -> float:
         """Parses one text as a number, or returns NaN if it is invalid or ambiguous."""
         if self.decimal:
-            return parse(text, self.decimal)
+            return parse_number(text, self.decimal)
         # A shortcut for most numbers: only three decimals can be a group of thousands too.
         if text[-4:-3] != "." and "_" not in text:
             try:
@@ -132,4 +136,4 @@ def _values_by_decimal_mark(text: str) -> dict[str, float]:
 
     A mark under which the text is no valid number is left out.
     """
-    return {mark: value for mark in ".," if not math.isnan(value := parse(text, mark))}
+    return {mark: value for mark in ".," if not math.isnan(value := parse_number(text, mark))}

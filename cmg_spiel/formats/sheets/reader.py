@@ -17,7 +17,7 @@ from cmg_spiel.formats.sheets import frames, workbook
 from cmg_spiel.formats.sheets.numerals import NumberFormat
 from cmg_spiel.formats.sheets.sheet import Column, Sheet, TableSource
 from cmg_spiel.formats.text import read_text
-from cmg_spiel.model.naming.spelling import shown
+from cmg_spiel.model.naming.spelling import quote_truncated
 
 _Rows: TypeAlias = Iterable[Sequence[str]]
 
@@ -133,7 +133,8 @@ def _build_sheet(path: PathLike, rows: _Rows, header_number: int, notation: Numb
                 continue
             if len(row) > width and (extra := "".join(row[width:]).strip()):
                 advice = "Put a cell that holds the delimiter in quotation marks, and give a column"
-                fault = f"{shown(extra)} stands beyond the last column. {advice} of notes a title."
+                cell = quote_truncated(extra)
+                fault = f"{cell} stands beyond the last column. {advice} of notes a title."
                 faults.append((number, fault))
             row_numbers.append(number)
             yield row if len(row) == width else (*row, *[""] * width)[:width]

@@ -34,7 +34,7 @@ class Column:
     def __getitem__(self, row: int) -> str:
         return self.cells[self.codes[row]]
 
-    def test(self, predicate: Callable[[str], object]) -> Array:
+    def rows_matching(self, predicate: Callable[[str], object]) -> Array:
         """Returns a boolean for each row: whether `predicate` holds of its cell."""
         return np.fromiter(map(bool, map(predicate, self.cells)), bool)[self.codes]
 
@@ -84,8 +84,8 @@ class Sheet(NamedTuple):
 
     def columns_titled(self, *titles: str) -> list[Column]:
         """Returns the columns that have any of `titles`, ignoring case and punctuation."""
-        wanted = map(plain_title, titles)
-        return [c for title in wanted for c in self.columns if plain_title(c.title) == title]
+        wanted = map(normalize_title, titles)
+        return [c for title in wanted for c in self.columns if normalize_title(c.title) == title]
 
     def parse_numbers(
         self, column: Column, blank: float = np.nan, *, minus_inf: bool = False
@@ -99,9 +99,9 @@ class Sheet(NamedTuple):
         """
         notation = self.notation.with_marks_inferred_from(column.cells)
         values = notation.values(column.cells)[column.codes]
-        values[~column.test(bool)] = blank
+        values[~column.rows_matching(bool)] = blank
         if minus_inf and np.isnan(values).any():
-            values[column.test(_MINUS_INFINITY.fullmatch)] = -np.inf
+            values[column.rows_matching(_MINUS_INFINITY.fullmatch)] = -np.inf
         self.add_faults_where(
             np.isnan(values), lambda row: f"{column.title} {notation.complaint(column[row])}"
         )
@@ -144,7 +144,7 @@ class Sheet(NamedTuple):
             raise InputError("\n  ".join([f"{self.path} has {count} faults:", *lines]))
 
 
-def plain_title(title: str) -> str:
+def normalize_title(title: str) -> str:
     """Returns a title in lower case without punctuation: `To State` and `to_state` are the same."""
     return re.sub(r"[\W_]+", "", title.casefold())
 
@@ -182,7 +182,7 @@ def group_ids_by_keys(*keys: Array) -> Array:
     return joint
 
 
-def first_rows(*keys: Array) -> Array:
+def first_row_with_same_keys(*keys: Array) -> Array:
     """Returns, for each row, the index of the first row that agrees with it in all of the arrays
     `keys`.
     """
@@ -192,7 +192,7 @@ def first_rows(*keys: Array) -> Array:
 
 def repeats_earlier_row(*keys: Array) -> Array:
     """Returns a boolean for each row: whether an earlier row has the same `keys`."""
-    return np.asarray(first_rows(*keys) != np.arange(len(keys[0])))
+    return np.asarray(first_row_with_same_keys(*keys) != np.arange(len(keys[0])))
 
 
 def find_rows_in_group(groups: Array, keys: Array, wanted: Array) -> Array:
@@ -201,5 +201,5 @@ def find_rows_in_group(groups: Array, keys: Array, wanted: Array) -> Array:
 
     Where there is no such row, the result is -1.
     """
-    found = first_rows(np.tile(groups, 2), np.append(keys, wanted))[len(keys) :]
+    found = first_row_with_same_keys(np.tile(groups, 2), np.append(keys, wanted))[len(keys) :]
     return np.where(found < len(keys), found, -1)

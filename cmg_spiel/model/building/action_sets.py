@@ -9,7 +9,7 @@ from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, lazy_zeros, segment_indices, segment_starts
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import Labels
+from cmg_spiel.model.naming.labels import LabelLookup
 
 Actions: TypeAlias = Sequence[Iterable[Any]] | Callable[[Any], Sequence[Iterable[Any]]]
 ActionSet: TypeAlias = tuple[tuple[Any, ...], ...]
@@ -32,7 +32,7 @@ class ActionSets:
         given = given if labelled.has_labels(given) else self._read_action_set(given, first_state)
         self.num_players = len(given)
         names = checks.distinct_names("player_names", player_names, self.num_players, "p")
-        self.players = Labels("player", names)
+        self.players = LabelLookup("player", names)
         first = self._read_action_set(given, first_state)
         self._numbers: list[dict[Any, int]] = [{} for _ in first]
         self._set_numbers: dict[ActionSet, int] = {}
@@ -87,7 +87,7 @@ class ActionSets:
         memory.
         """
         actions = sum(map(len, self._numbers))
-        memory.check_fits(
+        memory.check_fits_in_memory(
             _BYTES_PER_CELL * states * actions,
             f"A policy for {states:,} states and {actions:,} different actions",
             "Name the actions alike in all states, as by a step and not by where it leads.",
@@ -165,7 +165,9 @@ def _read_action_lists(given: Any) -> ActionSet:
             for own in lists:
                 if isinstance(own, range):
                     subject = f"actions has a list of {len(own):,} actions, which"
-                    memory.check_fits(_BYTES_PER_ACTION * len(own), subject, "Use a coarser grid.")
+                    memory.check_fits_in_memory(
+                        _BYTES_PER_ACTION * len(own), subject, "Use a coarser grid."
+                    )
             action_set = tuple(map(tuple, lists))
             if all(len(set(own)) == len(own) for own in action_set):
                 return action_set

@@ -20,7 +20,7 @@ is_trusted = contextvars.ContextVar("is_trusted", default=False)
 
 
 @contextlib.contextmanager
-def skip_repeat_checks() -> Iterator[None]:
+def skip_determinism_checks() -> Iterator[None]:
     """Within this context, building a game skips the check that user functions are deterministic.
 
     A model that is rebuilt for many parameter values needs that check only once.
@@ -32,7 +32,7 @@ def skip_repeat_checks() -> Iterator[None]:
         is_trusted.reset(token)
 
 
-class NamedFunction:
+class UserFunction:
     """Wraps a user's function whose parameter names say which arguments it wants to receive.
 
     Each parameter must have one of the `allowed` names, or else a default value.
@@ -96,7 +96,7 @@ class NamedFunction:
         self._sample += zip(calls[::stride], found[::stride], strict=True)
         return found
 
-    def check_repeatable(self) -> None:
+    def check_deterministic(self) -> None:
         """Repeats a sample of the calls so far, and raises InputError if a result differs."""
         spread = self._sample[:: len(self._sample) // (4 * _REPEATED_CALLS) + 1]
         count = 0 if is_trusted.get() else max(len(spread), _REPEATED_CALLS)
@@ -108,7 +108,7 @@ class NamedFunction:
                     "mean."
                 )
 
-    def numbers(self, calls: Sequence[tuple[Any, ...]]) -> Array:
+    def tabulate_numbers(self, calls: Sequence[tuple[Any, ...]]) -> Array:
         """Calls the function on each tuple of arguments, and returns the results as a float array.
 
         It raises InputError if a result is not a finite number.

@@ -39,7 +39,7 @@ Step: TypeAlias = Callable[[Any, tuple[Any, ...]], tuple[Any, Any]]
 Start: TypeAlias = Sequence[Hashable] | Mapping[Any, float]
 
 
-def explore(
+def explore_state_space(
     step: Step,
     start: Start,
     actions: Actions,
@@ -69,7 +69,7 @@ def explore(
     search.run(progress)
     search.add_terminal_state_if_needed(has_end)
     legal, acting = action_sets.legal_and_acting_masks()
-    moves = Moves.of(legal)
+    moves = Moves.from_legal_masks(legal)
     transitions, rewards = search.pop_transitions_and_rewards()
     if not is_trusted.get():
         search.check_deterministic(moves, transitions, rewards)
@@ -213,7 +213,7 @@ class _StateSearch:
         each = (
             _BYTES_PER_NUMBER * (self._action_sets.num_players + 1) + _BYTES_PER_OUTCOME * outcomes
         )
-        memory.check_fits(
+        memory.check_fits_in_memory(
             min(moves, 2**200) * each,
             f"With a row for each of about {min(moves, 2**200):.2g} joint actions in all its "
             "states, this game",

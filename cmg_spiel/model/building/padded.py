@@ -8,11 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, Matrix, frozen, place_rows
+from cmg_spiel.base.arrays import Array, Matrix, make_read_only, scatter_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import move_labels, player_labels, table_labels
+from cmg_spiel.model.naming.labels import (
+    player_labels,
+    state_and_action_labels,
+    state_and_joint_action_labels,
+)
 from cmg_spiel.model.naming.names import Names, read_names
 from cmg_spiel.model.tables import Tables
 
@@ -32,7 +36,7 @@ def read_rewards(rewards: Any, *given_names: Any) -> tuple[Array, Names]:
         )
     names = read_names(shape[1:], *given_names)
     ordered = labelled.align_by_labels(
-        "rewards", rewards, player_labels(names), *move_labels(names)
+        "rewards", rewards, player_labels(names), *state_and_joint_action_labels(names)
     )
     return checks.float_array("rewards", ordered), names
 
@@ -41,27 +45,33 @@ def read_legal_moves(legal: Any, names: Names) -> Moves:
     """Returns the moves that the argument `legal` allows. None allows all joint actions."""
     shapes = [(len(names.states), len(actions)) for actions in names.actions]
     if legal is None:
-        return Moves.of([np.ones(shape, dtype=bool) for shape in shapes])
-    given = list(labelled.by_player("legal", legal, names)) if isinstance(legal, Iterable) else []
+        return Moves.from_legal_masks([np.ones(shape, dtype=bool) for shape in shapes])
+    given = (
+        list(labelled.read_list_by_player("legal", legal, names))
+        if isinstance(legal, Iterable)
+        else []
+    )
     if len(given) != len(shapes):
         raise InputError(f"legal must hold one boolean array for each of {len(shapes)} players.")
     masks = []
     for i, player in enumerate(names.players):
-        ordered = labelled.align_by_labels(name := f"legal[{i}]", given[i], *table_labels(names, i))
-        masks.append(mask := checks.mask(name, ordered, shapes[i]))
+        ordered = labelled.align_by_labels(
+            name := f"legal[{i}]", given[i], *state_and_action_labels(names, i)
+        )
+        masks.append(mask := checks.boolean_mask(name, ordered, shapes[i]))
         for state in np.flatnonzero(~mask.any(axis=1))[:1]:
             raise InputError(
                 f"legal gives player {player!r} no action in state {names.states[state]!r}. "
                 "Give a player who only waits one legal action, and False in acting."
             )
-    return Moves.of(masks)
+    return Moves.from_legal_masks(masks)
 
 
 def read_tables_at_legal_moves(
     names: Names, moves: Moves, transitions: Any, rewards: Array
 ) -> tuple[Matrix, Array]:
     """Returns the `[R, S]` transitions and `[n, R]` rewards of the legal joint actions."""
-    axes = move_labels(names)
+    axes = state_and_joint_action_labels(names)
     ordered = labelled.align_by_labels("transitions", transitions, *axes, axes[0], fill=0)
     flat = math.prod(moves.shape), moves.shape[0]
     shape: tuple[int, ...]
@@ -78,23 +88,23 @@ def read_tables_at_legal_moves(
     matrix, rewards = matrix.reshape(flat), rewards.reshape(len(rewards), -1)
     if moves.is_full:
         return matrix, rewards
-    rows = moves.padded_rows()
+    rows = moves.indices_in_dense_table()
     return matrix[rows], rewards.take(rows, axis=1)
 
 
-def padded_rewards(tables: Tables) -> Array:
+def rewards_over_all_joint_actions(tables: Tables) -> Array:
     """Returns the rewards as `[n, S * A_1 * .. * A_n]`, with zeros at illegal joint actions."""
     if tables.moves.is_full:
         return tables.rewards
     shape = (tables.num_players, math.prod(tables.moves.shape))
-    memory.check_fits(
+    memory.check_fits_in_memory(
         8 * math.prod(shape), "The dense rewards", "The game itself holds its legal moves only."
     )
     rewards = np.zeros(shape)
-    rewards[:, tables.moves.padded_rows()] = tables.rewards
-    return frozen(rewards)
+    rewards[:, tables.moves.indices_in_dense_table()] = tables.rewards
+    return make_read_only(rewards)
 
 
 def matrix_over_all_joint_actions(moves: Moves, matrix: Matrix) -> sparse.csr_array:
     """Returns a sparse copy of a matrix by move, with empty rows at illegal joint actions."""
-    return place_rows(matrix, moves.padded_rows(), math.prod(moves.shape))
+    return scatter_rows(matrix, moves.indices_in_dense_table(), math.prod(moves.shape))

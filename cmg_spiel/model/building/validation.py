@@ -9,12 +9,19 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Array, Matrix, compact_csr, frozen, lazy_zeros, scale_rows
+from cmg_spiel.base.arrays import (
+    Array,
+    Matrix,
+    lazy_zeros,
+    make_read_only,
+    scale_rows,
+    to_int32_csr,
+)
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import Labels, player_labels, state_labels
+from cmg_spiel.model.naming.labels import LabelLookup, player_labels, state_labels
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.tables import GameInterface, Tables
 
@@ -30,13 +37,13 @@ _INFINITE_REWARD_ADVICE = (
 
 def read_discounts(discount: Any, players: Sequence[str]) -> Array:
     """Returns the `[n]` discounts, from one number for all players or one for each."""
-    given = labelled.align_by_labels("discount", discount, Labels("player", players))
+    given = labelled.align_by_labels("discount", discount, LabelLookup("player", players))
     discounts = checks.float_array("discount", given)
     if discounts.shape not in ((), (len(players),)):
         raise InputError(f"discount must be one number, or one for each of {len(players)} players.")
     if not np.all((discounts >= 0) & (discounts <= 1)):
         raise InputError(f"discount must be from 0 to 1, not {discount!r}.")
-    return frozen(np.full(len(players), discounts))
+    return make_read_only(np.full(len(players), discounts))
 
 
 def read_tables(
@@ -75,11 +82,11 @@ def read_tables(
         transitions.eliminate_zeros()
     tables = Tables(
         moves=moves,
-        transitions=fastest_format(_check_and_normalize_rows(transitions, moves, names, check)),
-        rewards=frozen(np.ascontiguousarray(rewards)),
+        transitions=as_dense_or_sparse(_check_and_normalize_rows(transitions, moves, names, check)),
+        rewards=make_read_only(np.ascontiguousarray(rewards)),
         discounts=np.zeros(len(rewards)),
-        initial=frozen(read_initial_distribution(initial, names)),
-        acting=frozen(_read_acting_mask(acting, moves, names)),
+        initial=make_read_only(read_initial_distribution(initial, names)),
+        acting=make_read_only(_read_acting_mask(acting, moves, names)),
         ended=np.zeros(len(names.states), dtype=bool),
     )
     return with_discount(tables, discount, names)
@@ -98,20 +105,20 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
     if discounts.max() < 1:
         ended = np.zeros_like(tables.ended)
         return dataclasses.replace(tables, discounts=discounts, ended=ended, can_stall=False)
-    if not has_proper_rows(tables):
+    if not has_stochastic_transitions(tables):
         raise InputError("Discount 1 needs transitions that are probability distributions.")
-    final = endings.final_states(tables)
+    final = endings.terminal_states(tables)
     if not tables.initial[~final].any():
         raise InputError("With discount 1, this game is over before it starts: nothing pays.")
     longest = min(tables.longest_episode, endings.episode_length_bound(tables, final))
     tables = dataclasses.replace(
-        tables, discounts=discounts, ended=frozen(final), longest_episode=longest
+        tables, discounts=discounts, ended=make_read_only(final), longest_episode=longest
     )
     if longest < np.inf or not (endless := endings.endless_moves(tables)).any():
         return tables
     for player in np.flatnonzero(tables.undiscounted):
         if (paying := endless & (tables.rewards[player] > 0)).any():
-            cycle = describe_cycle(tables, names, endless, paying)
+            cycle = describe_endless_cycle(tables, names, endless, paying)
             raise InputError(
                 f"With discount 1, this game can go on for ever and pay {names.players[player]!r} "
                 f"each time round, at the start of {cycle}. Use a discount below 1, or give the "
@@ -120,7 +127,7 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
     return dataclasses.replace(tables, can_stall=True)
 
 
-def describe_cycle(tables: Tables, names: Names, endless: Array, firsts: Array) -> str:
+def describe_endless_cycle(tables: Tables, names: Names, endless: Array, firsts: Array) -> str:
     """Describes one cycle of moves that play can repeat for ever, as text for an error message.
 
     The cycle uses only moves in `endless`, and begins with a move in `firsts`.
@@ -136,7 +143,7 @@ def describe_cycle(tables: Tables, names: Names, endless: Array, firsts: Array) 
     )
 
 
-def has_proper_rows(tables: GameInterface) -> bool:
+def has_stochastic_transitions(tables: GameInterface) -> bool:
     """Returns whether every row of the transitions is a probability distribution.
 
     Only a game built with `check=False` can have other rows.
@@ -155,15 +162,15 @@ def normalizing_factors(totals: Array) -> Array:
     return np.divide(1.0, totals, out=np.ones_like(totals), where=np.abs(totals - 1) > _EXACT_SUM)
 
 
-def fastest_format(matrix: Matrix) -> Matrix:
+def as_dense_or_sparse(matrix: Matrix) -> Matrix:
     """Returns the matrix as a dense or a sparse array, whichever is faster to multiply with."""
     cells = math.prod(matrix.shape)
     if not isinstance(matrix, np.ndarray):
         # A sparse entry takes 12 bytes and a dense one 8, so this never costs much memory.
         is_dense = cells <= max(_SMALL_TABLE, 2 * matrix.nnz)
-        return frozen(matrix.toarray()) if is_dense else compact_csr(matrix)
+        return make_read_only(matrix.toarray()) if is_dense else to_int32_csr(matrix)
     if cells <= _SMALL_TABLE or np.count_nonzero(matrix) > _FULL_TABLE * cells:
-        return frozen(matrix)
+        return make_read_only(matrix)
     return sparse.csr_array(matrix)
 
 
@@ -188,7 +195,7 @@ def _remove_forbidden_actions(
         masks.append(lazy_zeros(own.legal.shape, bool))
         masks[-1].put(own.cells[possible], True)
         kept &= possible[part]
-    return None if kept.all() else (Moves.of(masks), np.flatnonzero(kept))
+    return None if kept.all() else (Moves.from_legal_masks(masks), np.flatnonzero(kept))
 
 
 def _check_and_normalize_rows(matrix: Matrix, moves: Moves, names: Names, check: bool) -> Matrix:
@@ -230,7 +237,7 @@ def _read_acting_mask(acting: Any, moves: Moves, names: Names) -> Array:
     shape = (len(names.players), len(names.states))
     if acting is None:
         return np.ones(shape, dtype=bool)
-    mask = checks.mask(
+    mask = checks.boolean_mask(
         "acting",
         labelled.align_by_labels("acting", acting, player_labels(names), state_labels(names)),
         shape,

@@ -99,7 +99,7 @@ def closed_classes(chain: Matrix) -> Array:
     return np.where(is_left[classes], -1, classes)
 
 
-def reached_from(links: Matrix, origins: Array) -> Array:
+def reachable_from(links: Matrix, origins: Array) -> Array:
     """Returns a mask of the states reachable from the mask `origins` in the adjacency matrix
     `links`.
 

@@ -10,13 +10,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from cmg_spiel.base.arrays import Array, segment_indices
-from cmg_spiel.model.chains.absorption import closed_classes, reached_from
+from cmg_spiel.model.chains.absorption import closed_classes, reachable_from
 from cmg_spiel.model.tables import GameInterface, Tables
 
 _MAX_LAYERS, _SURVIVAL_STEPS = 20_000, 64
 
 
-def final_states(game: GameInterface) -> Array:
+def terminal_states(game: GameInterface) -> Array:
     """Returns a boolean `[S]` mask of the terminal states: closed classes without any reward."""
     if game.undiscounted.any() and game.ended.any():
         return game.ended
@@ -26,7 +26,7 @@ def final_states(game: GameInterface) -> Array:
 
 def adjacency_of_moves(tables: Tables, moves: Array) -> sparse.csr_array:
     """Returns the `[S, S]` adjacency matrix of the states, using only the moves in a mask."""
-    return sparse.csr_array(tables.chain_of(1.0 * moves))
+    return sparse.csr_array(tables.chain_from_move_probabilities(1.0 * moves))
 
 
 def end_components(tables: Tables, allowed: Array) -> tuple[Array, Array]:
@@ -54,18 +54,18 @@ def endless_moves(tables: Tables) -> Array:
     return end_components(tables, ~tables.ended[tables.moves.states])[0]
 
 
-def almost_surely_reaching(tables: Tables, goals: Array) -> Array:
+def states_almost_surely_reaching(tables: Tables, goals: Array) -> Array:
     """Returns a mask of the states from which some policy reaches `goals` with probability 1."""
     kept = ~goals[tables.moves.states]
     while True:
-        is_sure = reached_from(adjacency_of_moves(tables, kept).T, goals)
+        is_sure = reachable_from(adjacency_of_moves(tables, kept).T, goals)
         if not (risky := kept & (tables.transitions @ (1.0 * ~is_sure) > 0)).any():
             return is_sure
         kept &= ~risky
         _drop_moves_to_dead_ends(tables, kept, goals)
 
 
-def moves_towards(
+def shortest_path_moves(
     tables: Tables, allowed: Array, prizes: Array, costs: Array | float = 1.0
 ) -> Array:
     """Returns for each state the first move on the best path to a goal state, or -1.
@@ -163,7 +163,7 @@ def episode_length_bound(tables: Tables, final: Array) -> float:
     return float(steps / (1 - survival.max())) if survival.max() < 1 - 1e-6 else np.inf
 
 
-def almost_surely_visiting(tables: Tables, ends: Array) -> tuple[Array, Array]:
+def terminal_states_leading_to(tables: Tables, ends: Array) -> tuple[Array, Array]:
     """Checks from which terminal states play is sure to visit one of the terminal states `ends`.
 
     Play can move among terminal states, since they form closed classes without rewards.
@@ -173,7 +173,7 @@ def almost_surely_visiting(tables: Tables, ends: Array) -> tuple[Array, Array]:
             can also stay away for ever.
     """
     is_over = tables.ended[tables.moves.states]
-    leading = reached_from(adjacency_of_moves(tables, is_over).T, ends)
+    leading = reachable_from(adjacency_of_moves(tables, is_over).T, ends)
     avoiding = end_components(tables, (leading & ~ends)[tables.moves.states])[0]
     return leading, np.unique(tables.moves.states[avoiding])
 

@@ -11,7 +11,7 @@ from cmg_spiel.base.arrays import Array, Matrix, Profile, scale_rows
 from cmg_spiel.model.chains.absorption import (
     AbsorbingChain,
     closed_classes,
-    reached_from,
+    reachable_from,
     without_diagonal,
 )
 from cmg_spiel.model.tables import GameInterface
@@ -20,10 +20,11 @@ _WARM_UP = 200
 _NEVER_PLAYED = 1e-12
 
 
-def long_run_of(tables: GameInterface, profile: Profile) -> Array:
+def long_run_distribution(tables: GameInterface, profile: Profile) -> Array:
     """Returns the `[S]` limiting average distribution of the states under a profile."""
     return limiting_distribution(
-        tables.with_matrices().chain(_drop_rare_actions(tables, profile)), tables.initial
+        tables.with_explicit_transitions().chain(_drop_rare_actions(tables, profile)),
+        tables.initial,
     )
 
 
@@ -33,8 +34,8 @@ def rounding_changes_long_run(tables: GameInterface, profile: Profile, rounded: 
     if sum(map(np.count_nonzero, played)) == sum(map(np.count_nonzero, rounded)):
         return False
     exact, rough = (
-        np.where(reached_from(chain, tables.initial > 0), closed_classes(chain), -1)
-        for chain in map(tables.with_matrices().chain, (played, rounded))
+        np.where(reachable_from(chain, tables.initial > 0), closed_classes(chain), -1)
+        for chain in map(tables.with_explicit_transitions().chain, (played, rounded))
     )
     # Play ends up alike if the closed classes of the two chains match one to one.
     pairs = np.unique(np.stack([exact, rough])[:, rough >= 0], axis=1)
@@ -58,7 +59,7 @@ def limiting_distribution(chain: Matrix, initial: Array) -> Array:
             reduce.
     """
     chain = without_diagonal(chain)
-    reached = reached_from(chain, initial > 0)
+    reached = reachable_from(chain, initial > 0)
     chain = chain[reached][:, reached]
     if chain.data.min(initial=1) < np.finfo(float).tiny:
         # Scaling all rates leaves the limit as it is, and keeps their reciprocals finite.

@@ -36,7 +36,7 @@ def player_values(
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
         return state_values(chain, game.continuation[player], rewards, guess)
     endless, discount = endless_states(game, player, chain), game.discounts[player]
-    doomed = absorption.reached_from(chain.T, endless & (rewards != 0))
+    doomed = absorption.reachable_from(chain.T, endless & (rewards != 0))
     values, passing = np.where(doomed, -np.inf, 0.0), game.timed[player] & ~(endless | doomed)
     if passing.any():
         transient = absorption.AbsorbingChain(discount * chain, passing, 1 - discount)
@@ -52,7 +52,7 @@ def player_occupancy(game: GameInterface, player: int, chain: Matrix) -> Array:
     source, discount = game.sources[player], game.discounts[player]
     if game.horizons[player] <= absorption.TRUSTED_STEPS:
         return state_occupancy(chain, game.continuation[player], source)
-    reached = absorption.reached_from(chain, source > 0) & game.timed[player]
+    reached = absorption.reachable_from(chain, source > 0) & game.timed[player]
     endless = endless_states(game, player, chain) & reached
     occupancy, passing = np.where(endless, np.inf, 0.0), reached & ~endless
     if passing.any():
@@ -82,7 +82,7 @@ def finite_part(occupancy: Array) -> Array:
     return np.where(occupancy == np.inf, 0.0, occupancy)
 
 
-def cap_infinite(occupancy: Array) -> Array:
+def replace_infinite_occupancy(occupancy: Array) -> Array:
     """Replaces the infinite entries of an occupancy by equal finite ones, so that it can be
     plotted.
 

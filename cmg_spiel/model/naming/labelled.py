@@ -11,11 +11,11 @@ import numpy as np
 from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.naming.labels import UNKNOWN, Labels, player_labels
-from cmg_spiel.model.naming.names import TERMINAL, Names, is_numbered, untimed_names
+from cmg_spiel.model.naming.labels import UNKNOWN, LabelLookup, player_labels
+from cmg_spiel.model.naming.names import TERMINAL, Names, are_default_names, strip_time_prefixes
 
 
-class SavedList(list[Any]):
+class ListWithSavedNames(list[Any]):
     """A list loaded from a file, with the `names` that its entries belonged to when it was saved.
 
     The names let `align_by_labels` reorder the entries for a game that lists them differently.
@@ -37,7 +37,7 @@ def shape_of(given: Any) -> tuple[int, ...]:
     return np.shape(given)
 
 
-def axis_holds_labels(name: str, axis: Any, labels: Labels) -> bool:
+def axis_holds_labels(name: str, axis: Any, labels: LabelLookup) -> bool:
     """Returns whether a pandas index should be read as labels, and not as positions.
 
     The default index 0, 1, 2, .. is read as positions. `name` is what an error calls the argument.
@@ -45,7 +45,7 @@ def axis_holds_labels(name: str, axis: Any, labels: Labels) -> bool:
     Raises:
         InputError: Those numbers are also labels of the game, in another order.
     """
-    if not checks.is_default_axis(axis):
+    if not checks.is_default_pandas_index(axis):
         return True
     found = [labels.find(number) for number in axis] if labels.has_numerals else [UNKNOWN]
     if UNKNOWN not in found and found != list(axis):
@@ -57,7 +57,7 @@ def axis_holds_labels(name: str, axis: Any, labels: Labels) -> bool:
     return False
 
 
-def align_by_labels(name: str, given: Any, *axes: Labels, fill: Any = None) -> Any:
+def align_by_labels(name: str, given: Any, *axes: LabelLookup, fill: Any = None) -> Any:
     """Returns an array or nested lists, with each labelled axis put into the game's order.
 
     Args:
@@ -67,7 +67,7 @@ def align_by_labels(name: str, given: Any, *axes: Labels, fill: Any = None) -> A
     """
     if not axes:
         return given
-    if isinstance(given, SavedList) and given.names != axes[0].names:
+    if isinstance(given, ListWithSavedNames) and given.names != axes[0].names:
         given = dict(zip(given.names, given, strict=False))
     if checks.is_pandas(given):
         table = given.to_numpy()
@@ -87,7 +87,9 @@ def align_by_labels(name: str, given: Any, *axes: Labels, fill: Any = None) -> A
     return given
 
 
-def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = None) -> Array:
+def read_array_by_state(
+    name: str, given: Any, states: LabelLookup, *axes: LabelLookup, fill: Any = None
+) -> Array:
     """Converts a user's table by state into a float array with its rows in the game's order.
 
     The arguments are as for `align_by_labels`, with `states` as the labels of the first axis.
@@ -104,7 +106,7 @@ def by_state(name: str, given: Any, states: Labels, *axes: Labels, fill: Any = N
     return table
 
 
-def by_player(name: str, given: Any, names: Names) -> Any:
+def read_list_by_player(name: str, given: Any, names: Names) -> Any:
     """Converts a dict or a series keyed by player into a list in the game's order of players.
 
     Any other value is returned unchanged. `name` is what error messages call the argument.
@@ -114,7 +116,7 @@ def by_player(name: str, given: Any, names: Names) -> Any:
     return given
 
 
-def _key_indices(name: str, keys: list[Any], labels: Labels, fill: Any) -> Array:
+def _key_indices(name: str, keys: list[Any], labels: LabelLookup, fill: Any) -> Array:
     """Returns, for each of the game's labels, its index among the user's `keys`, or `UNKNOWN`.
 
     An unknown or repeated key raises InputError, as does a missing one if `fill` is None. `name` is
@@ -156,9 +158,9 @@ def label_positions(given: Sequence[str], wanted: Sequence[str]) -> Array:
     if given == wanted:
         return np.arange(len(wanted))
     places = {name: place for place, name in enumerate(given)}
-    pairs = zip(wanted, untimed_names(wanted), strict=True)
+    pairs = zip(wanted, strip_time_prefixes(wanted), strict=True)
     found = np.array([places.get(name, places.get(plain, UNKNOWN)) for name, plain in pairs])
-    is_unnamed = is_numbered(given) or is_numbered(wanted)
+    is_unnamed = are_default_names(given) or are_default_names(wanted)
     if is_unnamed and len(given) == len(wanted) and np.all(found == UNKNOWN):
         return np.arange(len(wanted))
     return found
@@ -191,7 +193,7 @@ def _match_names(name: str, kind: str, given: Sequence[str], wanted: Sequence[st
     name. `name` and `kind` word that message.
     """
     places = label_positions(given, wanted)
-    if np.all(places == UNKNOWN) or (len(given) > len(wanted) and is_numbered(given)):
+    if np.all(places == UNKNOWN) or (len(given) > len(wanted) and are_default_names(given)):
         raise _other_game_error(name, kind, given, wanted)
     return places
 
@@ -210,7 +212,7 @@ def _other_game_error(
     )
 
 
-def check_same(name: str, then: Names | None, now: Names) -> None:
+def check_names_unchanged(name: str, then: Names | None, now: Names) -> None:
     """Raises InputError if a saved array's game had other names, or another order, than this game.
 
     `then` holds the names at the time of saving, `now` the current ones, and `name` is what the
@@ -239,7 +241,7 @@ def start_from_pandas(start: Any) -> Iterable[Any]:
     if not checks.is_pandas(start):
         return start
     if start.ndim == 1:
-        has_index = not checks.is_default_axis(start.index)
+        has_index = not checks.is_default_pandas_index(start.index)
         are_probabilities = start.dtype.kind == "f" and abs(start.sum() - 1) <= checks.SUM_TOLERANCE
         if has_index and are_probabilities and start.index.is_unique:
             return dict(start.items())

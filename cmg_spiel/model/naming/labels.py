@@ -13,8 +13,8 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.naming.names import Names, untimed_names, without_time
-from cmg_spiel.model.naming.spelling import Lookup
+from cmg_spiel.model.naming.names import Names, names_without_time, strip_time_prefixes
+from cmg_spiel.model.naming.spelling import NameLookup
 
 UNKNOWN = -1
 _WHOLE = re.compile(r"([0-9]{1,17})(?:[.,]0{1,2})?")
@@ -30,7 +30,7 @@ class IndexWithSavedName(int):
     name: str
 
 
-class Labels:
+class LabelLookup:
     """A lookup from labels to indices, for a game's states, one player's actions, or the players.
 
     Args:
@@ -46,9 +46,9 @@ class Labels:
         self._aliases = game.state_aliases if game else ()
 
     @functools.cached_property
-    def untimed(self) -> "Labels | None":
+    def untimed(self) -> "LabelLookup | None":
         """The lookup of the same states without their time steps, or None if they have none."""
-        names = self.game and without_time(self.game)
+        names = self.game and names_without_time(self.game)
         return state_labels(names) if names else None
 
     @functools.cached_property
@@ -60,11 +60,11 @@ class Labels:
         """
         assert self.untimed
         places = {name: place for place, name in enumerate(self.untimed.names)}
-        return np.array([places.get(name, UNKNOWN) for name in untimed_names(self.names)])
+        return np.array([places.get(name, UNKNOWN) for name in strip_time_prefixes(self.names)])
 
     @functools.cached_property
-    def _lookup(self) -> Lookup:
-        return Lookup(self.names)
+    def _lookup(self) -> NameLookup:
+        return NameLookup(self.names)
 
     @functools.cached_property
     def _index_by_value(self) -> dict[Any, int]:
@@ -144,14 +144,14 @@ class Labels:
                 found[k] = given[k]
         return self._check_found(given, found)
 
-    def places_by_name(self, labels: Iterable[Any]) -> Array:
+    def indices_by_name(self, labels: Iterable[Any]) -> Array:
         """Returns the index of each label, and raises InputError for an unknown one.
 
         If the game's names are numerals, an integer is read as a name and never as an index.
         """
         return self._check_found(given := list(labels), self.find_all(given))
 
-    def place(self, label: Any) -> int:
+    def index_of(self, label: Any) -> int:
         """Returns the index that one value, name or index refers to, or raises InputError."""
         return int(self.indices_of([label])[0])
 
@@ -164,7 +164,7 @@ class Labels:
             raise InputError(complaint[0].upper() + complaint[1:])
         return found
 
-    def check_index_is_unambiguous(self, number: int, named: "Labels") -> None:
+    def check_index_is_unambiguous(self, number: int, named: "LabelLookup") -> None:
         """Raises InputError if an integer is ambiguous: the index of one item and the name of
         another.
 
@@ -200,7 +200,7 @@ def _capital_letters(text: str) -> list[str]:
     return [letter for letter in text if letter.isupper()]
 
 
-def whole_number(text: str) -> int | None:
+def parse_whole_number(text: str) -> int | None:
     """Returns the whole number that a text such as "7" or "7.0" spells, or None."""
     return int(whole[1]) if (whole := _WHOLE.fullmatch(text)) else None
 
@@ -210,32 +210,32 @@ def _is_integer_index(label: Any) -> bool:
     return isinstance(label, int | np.integer) and not isinstance(label, bool | IndexWithSavedName)
 
 
-def state_labels(names: Names) -> Labels:
+def state_labels(names: Names) -> LabelLookup:
     """Returns the lookup from a state's value, name or index to its index."""
-    return Labels("state", names.states, names.state_values, names)
+    return LabelLookup("state", names.states, names.state_values, names)
 
 
-def action_labels(names: Names, player: int) -> Labels:
+def action_labels(names: Names, player: int) -> LabelLookup:
     """Returns the lookup from an action's value, name or index to its index, for one player."""
     values = names.action_values[player] if names.action_values else ()
-    return Labels("action", names.actions[player], values)
+    return LabelLookup("action", names.actions[player], values)
 
 
-def player_labels(names: Names) -> Labels:
+def player_labels(names: Names) -> LabelLookup:
     """Returns the lookup from a player's name or index to their index."""
-    return Labels("player", names.players)
+    return LabelLookup("player", names.players)
 
 
-def table_labels(names: Names, player: int) -> tuple[Labels, Labels]:
+def state_and_action_labels(names: Names, player: int) -> tuple[LabelLookup, LabelLookup]:
     """Returns the lookups for the rows and the columns of a player's `[S, A_i]` table."""
     return state_labels(names), action_labels(names, player)
 
 
-def move_labels(names: Names) -> tuple[Labels, ...]:
+def state_and_joint_action_labels(names: Names) -> tuple[LabelLookup, ...]:
     """Returns the lookups for the axes of an `[S, A_1..A_n]` array."""
     return state_labels(names), *(action_labels(names, i) for i in range(len(names.players)))
 
 
-def labels_for(kind: str, names: Names, player: int) -> Labels:
+def labels_of_kind(kind: str, names: Names, player: int) -> LabelLookup:
     """Returns the lookup of the states if `kind` is "state", and else of the player's actions."""
     return state_labels(names) if kind == "state" else action_labels(names, player)

@@ -82,7 +82,7 @@ def read_names(shape: tuple[int, ...], states: Any, actions: Any, players: Any) 
     )
 
 
-def is_numbered(names: Sequence[str]) -> bool:
+def are_default_names(names: Sequence[str]) -> bool:
     """Returns whether some names are the default ones, such as s0, s1 and s2."""
     prefix = names[0][:1]
     return prefix in "sap" and all(name == f"{prefix}{k}" for k, name in enumerate(names))
@@ -96,15 +96,21 @@ def names_of_values(
     The state None is named `terminal`, and repeated names get a numeric suffix.
     """
     return Names(
-        tuple(distinct(TERMINAL if state is None else spelled(state) for state in states)),
-        tuple(tuple(distinct(map(spelled, own))) for own in actions),
+        tuple(
+            make_names_unique(
+                TERMINAL if state is None else value_to_name(state) for state in states
+            )
+        ),
+        tuple(tuple(make_names_unique(map(value_to_name, own))) for own in actions),
         players,
         tuple(states),
         tuple(map(tuple, actions)),
     )
 
 
-def labels_of(names: Names, *, by_name: bool = False) -> tuple[Array, list[Array]]:
+def state_and_action_label_arrays(
+    names: Names, *, by_name: bool = False
+) -> tuple[Array, list[Array]]:
     """Returns the states and each player's actions as object arrays, for a frame's columns.
 
     The entries are the user's values, or the names if there are none or if `by_name`.
@@ -117,7 +123,7 @@ def labels_of(names: Names, *, by_name: bool = False) -> tuple[Array, list[Array
     return object_array(states or names.states), list(map(object_array, actions or names.actions))
 
 
-def spelled(value: Any) -> str:
+def value_to_name(value: Any) -> str:
     """Returns `str(value)`, but with frozensets sorted and NumPy scalars printed as Python numbers.
 
     So a value gets the same name in every process.
@@ -141,7 +147,7 @@ def _canonical_str(value: Any, to_str: Callable[[Any], str] = str) -> str:
     return to_str(value.item() if isinstance(value, np.generic) else value)
 
 
-def distinct(names: Iterable[str]) -> list[str]:
+def make_names_unique(names: Iterable[str]) -> list[str]:
     """Returns the names with a number added to each repeat, so that all differ.
 
     >>> distinct(["a", "b", "a"])
@@ -158,21 +164,23 @@ def distinct(names: Iterable[str]) -> list[str]:
     return list(taken)
 
 
-def timed_name(time: int | str, name: str) -> str:
+def add_time_prefix(time: int | str, name: str) -> str:
     """Returns the name of a state at a time, as in `t=3: s0`."""
     return f"t={time}: {name}"
 
 
-def untimed_names(names: Iterable[str]) -> list[str]:
-    """Returns the names without the prefix that `timed_name` adds."""
+def strip_time_prefixes(names: Iterable[str]) -> list[str]:
+    """Returns the names without the prefix that `add_time_prefix` adds."""
     return [_TIME.sub("", name) for name in names]
 
 
-def without_time(names: Names) -> Names | None:
+def names_without_time(names: Names) -> Names | None:
     """Returns a game's names with the prefix `t=3: ` removed from its states, and repeats merged.
 
     It returns None if the states have no time step.
     """
     if names.untimed or names.state_values or not _TIME.match(names.states[0]):
         return names.untimed
-    return dataclasses.replace(names, states=tuple(dict.fromkeys(untimed_names(names.states))))
+    return dataclasses.replace(
+        names, states=tuple(dict.fromkeys(strip_time_prefixes(names.states)))
+    )

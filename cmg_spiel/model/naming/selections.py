@@ -14,12 +14,12 @@ from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import (
     UNKNOWN,
     IndexWithSavedName,
-    Labels,
+    LabelLookup,
     action_labels,
-    labels_for,
+    labels_of_kind,
     state_labels,
 )
-from cmg_spiel.model.naming.names import TERMINAL, Names, untimed_names
+from cmg_spiel.model.naming.names import TERMINAL, Names, strip_time_prefixes
 
 Selection: TypeAlias = Hashable | Iterable[Hashable] | Callable[[Any], Any]
 """A name, an index or a value; a list of those; a boolean mask; a predicate; or None for all."""
@@ -51,13 +51,13 @@ class FrozenSelection:
         It raises InputError if the selection was saved for a game with other `names`, or is invalid
         for that player.
         """
-        labelled.check_same(f"The selection {self.label}", self.names, names)
+        labelled.check_names_unchanged(f"The selection {self.label}", self.names, names)
         if isinstance(mask := self.masks[player], InputError):
             raise mask
         return mask
 
 
-def shown(given: Selection) -> str:
+def describe_selection(given: Selection) -> str:
     """Returns a selection as text: a function's name, or else its `repr`."""
     return getattr(given, "__name__", None) or repr(given)
 
@@ -97,7 +97,7 @@ def freeze_selection(kind: str, given: Selection, names: Names) -> Selection:
     """
     if kind == "state" and names.merged_endings and given is not None:
         _check_no_merged_terminal_state(state_mask(given, names), names)
-    if isinstance(given, list) and not _is_mask(given, labels_for(kind, names, 0)):
+    if isinstance(given, list) and not _is_mask(given, labels_of_kind(kind, names, 0)):
         return list(given)
     if isinstance(given, Hashable) and not callable(given):
         return given
@@ -107,7 +107,7 @@ def freeze_selection(kind: str, given: Selection, names: Names) -> Selection:
             masks.append(_selection_mask(kind, given, names, player))
         except InputError as error:
             masks.append(error)
-    return FrozenSelection(tuple(masks), shown(given))
+    return FrozenSelection(tuple(masks), describe_selection(given))
 
 
 def _check_no_merged_terminal_state(mask: Array, names: Names) -> None:
@@ -116,7 +116,7 @@ def _check_no_merged_terminal_state(mask: Array, names: Names) -> None:
     Such an episode moves straight to `terminal`, so the visit to the selected state would be
     missed.
     """
-    named = set(untimed_names(itertools.compress(names.states, mask)))
+    named = set(strip_time_prefixes(itertools.compress(names.states, mask)))
     for name in sorted(named.intersection(names.merged_endings)) if not mask[-1] else ():
         raise InputError(
             f"An episode that ends in the state {name} goes to {TERMINAL!r} instead, so that "
@@ -129,7 +129,7 @@ def encode_selection(kind: str, given: Selection, names: Names, player: int) -> 
 
     `kind` is "state" or "action", and `player` says whose actions are meant.
     """
-    own = labels_for(kind, names, player)
+    own = labels_of_kind(kind, names, player)
     is_plain = all(
         type(x) in (str, int) or (isinstance(x, IndexWithSavedName) and own.find(x) == x)
         for x in _as_list(given)
@@ -149,7 +149,7 @@ def decode_selection(kind: str, saved: Any, names: Names, player: int) -> Select
 
     Integers are read as indices if all are in range and the game's own values are not numbers.
     """
-    items, own = _as_list(saved), labels_for(kind, names, player)
+    items, own = _as_list(saved), labels_of_kind(kind, names, player)
     if items and all(type(item) is bool for item in items):
         return FrozenSelection((_read_mask(items, own),) * len(names.players), "mask", names)
     numbers = [place for place, item in enumerate(items) if type(item) is int]
@@ -165,7 +165,7 @@ def _selection_mask(kind: str, given: Any, names: Names, player: int) -> Array:
     return state_mask(given, names) if kind == "state" else action_mask(given, names, player)
 
 
-def _read_selection(given: Any, labels: Labels) -> Array:
+def _read_selection(given: Any, labels: LabelLookup) -> Array:
     """Converts a selection (labels, a mask, a predicate or None for all) to a boolean mask.
 
     The mask has one entry for each state or action in `labels`.
@@ -187,12 +187,14 @@ def _read_selection(given: Any, labels: Labels) -> Array:
         items = _selected_labels(given, base)
     if labels.untimed:
         timeless, items = _split_untimed_from_timed(items, labels, base)
-        mask = np.isin(labels.untimed_indices, base.places_by_name(timeless))
+        mask = np.isin(labels.untimed_indices, base.indices_by_name(timeless))
     mask[labels.indices_of(items)] = True
     return mask
 
 
-def _split_untimed_from_timed(items: list[Any], timed: Labels, base: Labels) -> list[list[Any]]:
+def _split_untimed_from_timed(
+    items: list[Any], timed: LabelLookup, base: LabelLookup
+) -> list[list[Any]]:
     """Splits a user's state labels into two lists: those without a time step, and all others.
 
     `timed` looks up the states with their time steps, and `base` the same states without. An
@@ -202,21 +204,21 @@ def _split_untimed_from_timed(items: list[Any], timed: Labels, base: Labels) -> 
     for item in items:
         is_whole = isinstance(item, int | np.integer) and not isinstance(item, IndexWithSavedName)
         if is_index := is_whole and not base.has_numeric_values:
-            timed.check_index_is_unambiguous(timed.place(item), base)
+            timed.check_index_is_unambiguous(timed.index_of(item), base)
         parts[is_index or base.find(item, may_be_index=False) == UNKNOWN].append(item)
     return parts
 
 
-def _timed_predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Array:
+def _timed_predicate_mask(predicate: Callable[[Any], Any], labels: LabelLookup) -> Array:
     """Returns the mask of a predicate in a game whose states hold the time.
 
     The predicate is tried on the untimed states, then on their names, and last on the timed names,
     until it holds for some of the non-terminal states but not for all.
     """
     assert labels.untimed
-    has_time = np.not_equal(untimed_names(labels.names), labels.names)
+    has_time = np.not_equal(strip_time_prefixes(labels.names), labels.names)
     masks, errors = [], []
-    for own in labels.untimed, Labels("state", labels.untimed.names), labels:
+    for own in labels.untimed, LabelLookup("state", labels.untimed.names), labels:
         try:
             mask = _predicate_mask(predicate, own)
         except InputError as error:
@@ -232,7 +234,7 @@ def _timed_predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Ar
     return masks[0]
 
 
-def _predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Array:
+def _predicate_mask(predicate: Callable[[Any], Any], labels: LabelLookup) -> Array:
     """Returns the mask of the states or actions that satisfy a predicate.
 
     It raises InputError if there are none.
@@ -253,7 +255,7 @@ def _predicate_mask(predicate: Callable[[Any], Any], labels: Labels) -> Array:
     return mask
 
 
-def _is_mask(given: Any, labels: Labels) -> bool:
+def _is_mask(given: Any, labels: LabelLookup) -> bool:
     """Returns whether a selection is a mask of booleans or of 0 and 1, and not a list of labels."""
     if isinstance(given, np.ndarray) and given.dtype == bool:
         return given.ndim > 0
@@ -275,16 +277,18 @@ def _is_mask(given: Any, labels: Labels) -> bool:
     return is_whole and all(isinstance(x, int | float | np.number) and x in (0, 1) for x in items)
 
 
-def _read_mask(given: Any, labels: Labels) -> Array:
+def _read_mask(given: Any, labels: LabelLookup) -> Array:
     """Returns a user's mask as a boolean array in the game's order. It must not be all False."""
     name, size = f"The mask of the {labels.kind}s", len(labels.names)
-    mask = checks.mask(name, labelled.by_state(name, given, labels, fill=False), (size,))
+    mask = checks.boolean_mask(
+        name, labelled.read_array_by_state(name, given, labels, fill=False), (size,)
+    )
     if not mask.any():
         raise InputError(f"The mask holds no {labels.kind}.")
     return mask
 
 
-def _selected_labels(given: Any, labels: Labels) -> list[Any]:
+def _selected_labels(given: Any, labels: LabelLookup) -> list[Any]:
     """Returns the labels in a user's selection as a list.
 
     A tuple counts as one label if the game's values are tuples, unless each of its items is a known

@@ -19,12 +19,12 @@ _COUNTS = re.compile(r"\{([^{}]*)\}\Z")
 _MAX_NAMES_TO_COMPARE = 5000
 
 
-def shown(text: str) -> str:
+def quote_truncated(text: str) -> str:
     """Returns a text in quotation marks, cut to 60 characters for a message."""
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
-def plain_numeral(name: str) -> str:
+def canonical_numeral(name: str) -> str:
     """Returns a canonical spelling of a number, so that "7", "07" and "7.0" compare equal.
 
     Text that is not a number is returned unchanged.
@@ -43,10 +43,10 @@ def _rounded_numeral(name: str) -> str:
     """
     if _LONG_FRACTION.fullmatch(name):
         name = np.format_float_positional(np.float32(name.replace(",", ".")))
-    return plain_numeral(re.sub(r"\A(-?)\.(?=\d)", r"\g<1>0.", name))
+    return canonical_numeral(re.sub(r"\A(-?)\.(?=\d)", r"\g<1>0.", name))
 
 
-def parts_of(name: str) -> list[str] | None:
+def split_sequence_text(name: str) -> list[str] | None:
     """Splits the text of a tuple, list or array into its items: "(1, (2, 3))" gives three strings.
 
     It returns None for any other text.
@@ -60,7 +60,7 @@ def parts_of(name: str) -> list[str] | None:
 
 def normal_form(name: str) -> str:
     """Returns a key for comparing names that ignores case, spaces and the format of numbers."""
-    if (parts := parts_of(name)) is not None:
+    if (parts := split_sequence_text(name)) is not None:
         name = f"({','.join(map(_rounded_numeral, parts))})"
     if name.endswith("}") and (counts := _COUNTS.search(name)):
         # The counts of a population's rivals have no order.
@@ -70,7 +70,7 @@ def normal_form(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", _rounded_numeral(name)).casefold().split())
 
 
-class Lookup:
+class NameLookup:
     """Finds the index of a name by its exact spelling, or else by a unique normal form.
 
     >>> states = Lookup(["1", "Low"])
@@ -104,7 +104,7 @@ class Lookup:
         index = self._exact.get(name)
         return self._index_by_normal_form.get(normal_form(name), -1) if index is None else index
 
-    def has_lookalike(self, name: str) -> bool:
+    def has_ambiguous_spelling(self, name: str) -> bool:
         """Returns whether another known name differs from `name` only in case, spaces or number
         format.
         """
@@ -117,4 +117,4 @@ class Lookup:
         """
         few = 0 < len(self.names) <= _MAX_NAMES_TO_COMPARE
         hint = f" {checks.suggestion(name, self.names)}" if few else ""
-        return f"there is no {kind} {shown(name)}.{hint}"
+        return f"there is no {kind} {quote_truncated(name)}.{hint}"

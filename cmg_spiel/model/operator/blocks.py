@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Sparse, segment_starts, sum_segments
-from cmg_spiel.base.backend import Tensor, dot, materialized, namespace
-from cmg_spiel.base.linear_maps import Gather, Product, buckets
+from cmg_spiel.base.arrays import Array, Sparse, segment_starts, weighted_segment_sums
+from cmg_spiel.base.backend import Tensor, array_namespace, dot_along, optimization_barrier
+from cmg_spiel.base.linear_maps import GatherMap, SparseMatrixMap, bucket_by_size
 from cmg_spiel.model.operator.interplay import PolicyChain
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.operator.rows import JointActionRows, deduplicate_rows
@@ -41,11 +41,11 @@ class NodeBlock(NamedTuple):
         probabilities: In the second case, the `[J, A, D, B]` probabilities of the successors.
     """
 
-    nodes: Gather | None
-    factors: Gather
+    nodes: GatherMap | None
+    factors: GatherMap
     multiplicities: Tensor
     streams: Tensor
-    successors: Gather
+    successors: GatherMap
     probabilities: Tensor | None
 
     def select_nodes(self, by_action: Tensor) -> Tensor:
@@ -65,8 +65,8 @@ class NodeBlocks(NamedTuple):
     """
 
     blocks: tuple[NodeBlock, ...]
-    order: Gather | None
-    rows: Product | None
+    order: GatherMap | None
+    rows: SparseMatrixMap | None
     tally: Callable[[Tensor], Tensor] | None
     width: int
 
@@ -80,7 +80,7 @@ class NodeBlocks(NamedTuple):
         the flattened policy, or in a population `tally(policy)`.
         """
         groups, firsts = (
-            buckets(rows.counts, nodes.counts),
+            bucket_by_size(rows.counts, nodes.counts),
             segment_starts(rows.counts * nodes.counts),
         )
         successors = (
@@ -96,8 +96,8 @@ class NodeBlocks(NamedTuple):
             row *= is_row
             blocks.append(
                 NodeBlock(
-                    Gather(own, nodes.size) if len(groups) > 1 else None,
-                    Gather(rows.factors.take(pair, 1), size, is_pair),
+                    GatherMap(own, nodes.size) if len(groups) > 1 else None,
+                    GatherMap(rows.factors.take(pair, 1), size, is_pair),
                     rows.multiplicities[pair] * is_pair,
                     rows.streams.take(row, 1) * is_row,
                     *(
@@ -108,7 +108,7 @@ class NodeBlocks(NamedTuple):
                 )
             )
         width = 0 if rows.transitions is None else rows.transitions.shape[1]
-        order = Gather(np.concatenate(groups).argsort(), nodes.size) if len(groups) > 1 else None
+        order = GatherMap(np.concatenate(groups).argsort(), nodes.size) if len(groups) > 1 else None
         return cls(tuple(blocks), order, successors.rows if successors else None, tally, width)
 
     @property
@@ -121,10 +121,10 @@ class NodeBlocks(NamedTuple):
         return found + self.rows.matrix.nnz * self.blocks[0].successors.size // self.rows.shape[0]
 
     @property
-    def is_array_code(self) -> bool:
+    def benefits_from_jit(self) -> bool:
         return True
 
-    def under(self, policy: Tensor) -> "BlockAverages":
+    def against_policy(self, policy: Tensor) -> "BlockAverages":
         return BlockAverages(self, policy)
 
 
@@ -144,16 +144,18 @@ class _SuccessorLayout:
         if count * width <= _SMALL_TABLE:
             self._adjacency = sparse.csr_array(np.ones((size, width)))
         elif transitions.nnz <= gathered:
-            adjacency = sparse.csr_array(sum_segments(np.ones(count), firsts, abs(transitions)))
+            adjacency = sparse.csr_array(
+                weighted_segment_sums(np.ones(count), firsts, abs(transitions))
+            )
             if np.diff(adjacency.indptr) @ np.diff(firsts) <= gathered:
                 self._adjacency = adjacency.sorted_indices()
         if self._adjacency is None and (rows != sparse.eye_array(*rows.shape)).nnz:
-            self._width, self.rows = rows.shape[0], Product(rows)
+            self._width, self.rows = rows.shape[0], SparseMatrixMap(rows)
         self._size = self._width * size // width
 
     def block_transitions(
         self, nodes: Array, row: Array, is_row: Array
-    ) -> tuple[Gather, Array | None]:
+    ) -> tuple[GatherMap, Array | None]:
         """Returns the fields `successors` and `probabilities` of the `NodeBlock` of some nodes.
 
         `row` holds the block's `[J, A, B]` row indices into the transitions, and `is_row` is False
@@ -161,7 +163,7 @@ class _SuccessorLayout:
         """
         offsets = self._offsets[nodes] * self._width
         if self._adjacency is None:
-            return Gather(self._numbers[row] + offsets, self._size, is_row), None
+            return GatherMap(self._numbers[row] + offsets, self._size, is_row), None
         adjacency, rows = self._adjacency[nodes], self._transitions[row[is_row]].tocoo()
         slots = np.arange(np.diff(adjacency.indptr).max())[:, None]
         is_link = slots < np.diff(adjacency.indptr)
@@ -174,7 +176,7 @@ class _SuccessorLayout:
         found = keys.searchsorted(places * self._width + rows.col) - adjacency.indptr[places]
         probabilities = np.zeros((*row.shape[:2], *targets.shape))
         probabilities[rivals, actions, found, places] = rows.data
-        return Gather(targets + offsets, self._size, is_link), probabilities
+        return GatherMap(targets + offsets, self._size, is_link), probabilities
 
 
 class BlockAverages:
@@ -184,20 +186,22 @@ class BlockAverages:
     """
 
     def __init__(self, game: NodeBlocks, policy: Tensor) -> None:
-        self._game, self._xp, self._shape = game, namespace(policy), policy.shape
+        self._game, self._xp, self._shape = game, array_namespace(policy), policy.shape
         vector = policy.ravel() if game.tally is None else game.tally(policy)
         self._factors = [block.factors(vector) for block in game.blocks]
         self._parts = []
         for block, factors in zip(game.blocks, self._factors, strict=True):
-            weights = materialized(math.prod(factors, start=block.multiplicities))
+            weights = optimization_barrier(math.prod(factors, start=block.multiplicities))
             kernel = None
             if block.probabilities is not None:
-                kernel = materialized(dot(weights[:, None, None], block.probabilities, -4))
+                kernel = optimization_barrier(
+                    dot_along(weights[:, None, None], block.probabilities, -4)
+                )
             self._parts.append((block, weights[:, None], kernel))
 
     def streams(self) -> Tensor:
         return self._join_blocks(
-            [dot(weights, block.streams, -3) for block, weights, _ in self._parts]
+            [dot_along(weights, block.streams, -3) for block, weights, _ in self._parts]
         )
 
     def next_values(self, values: Tensor) -> Tensor:
@@ -205,9 +209,9 @@ class BlockAverages:
         for block, weights, kernel in self._parts:
             given = block.successors(values)
             found.append(
-                dot(weights, given, -3)
+                dot_along(weights, given, -3)
                 if kernel is None
-                else dot(kernel, _insert_third_last_axis(given))
+                else dot_along(kernel, _insert_third_last_axis(given))
             )
         return self._join_blocks(found)
 
@@ -217,21 +221,23 @@ class BlockAverages:
     def chain(self, policy: Tensor) -> "BlockChain":
         return BlockChain(self, policy)
 
-    def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> Tensor | None:
+    def rival_policy_gradient(
+        self, occupancy: Tensor, weights: Tensor, values: Tensor
+    ) -> Tensor | None:
         if self._game.tally is not None:
             return None
         xp, values, found = self._xp, self._expected_values_by_row(values), 0.0
         for (block, _, kernel), factors in zip(self._parts, self._factors, strict=True):
             by_row, streams = block.successors(values), block.streams
             if kernel is not None:
-                by_row = dot(
+                by_row = dot_along(
                     block.probabilities, _insert_third_last_axis(_insert_third_last_axis(by_row))
                 )
             if len(streams):
                 own = weights if block.nodes is None else block.nodes(weights)
-                by_row += dot(own[..., : len(streams), None, None, :], streams, -4)
+                by_row += dot_along(own[..., : len(streams), None, None, :], streams, -4)
             by_pair = (
-                dot(_insert_third_last_axis(block.select_nodes(occupancy)), by_row)
+                dot_along(_insert_third_last_axis(block.select_nodes(occupancy)), by_row)
                 * block.multiplicities
             )
             others = [
@@ -249,7 +255,7 @@ class BlockAverages:
         return [
             weights * _insert_third_last_axis(block.select_nodes(occupancy))
             if kernel is None
-            else dot(block.select_nodes(occupancy)[..., None, :], kernel, -3)
+            else dot_along(block.select_nodes(occupancy)[..., None, :], kernel, -3)
             for block, weights, kernel in self._parts
         ]
 
@@ -263,7 +269,7 @@ class BlockAverages:
             batch = values.shape[:-1]
             values = rows(values.reshape(*batch, values.shape[-1] // rows.size, rows.size))
             values = values.reshape(*batch, values.shape[-2] * values.shape[-1])
-        return materialized(values)
+        return optimization_barrier(values)
 
     def _inflow_by_node(self, flows: list[Tensor]) -> Tensor:
         """Returns the `[..., N]` occupancy that the blocks' flows bring to each node."""
@@ -281,13 +287,13 @@ class BlockAverages:
         The action axis is padded with zeros to the length `height`, which defaults to `A`.
         """
         if (order := self._game.order) is None:
-            return materialized(parts[0])
+            return optimization_barrier(parts[0])
         xp, height = self._xp, height or self._shape[0]
         blank = [
             xp.zeros((*p.shape[:-2], height - p.shape[-2], p.shape[-1]), p.dtype) for p in parts
         ]
         padded = [xp.concatenate(pair, -2) for pair in zip(parts, blank, strict=True)]
-        return materialized(order(materialized(xp.concatenate(padded, -1))))
+        return optimization_barrier(order(optimization_barrier(xp.concatenate(padded, -1))))
 
 
 class BlockChain(PolicyChain):
@@ -307,14 +313,16 @@ class BlockChain(PolicyChain):
 
     def _successor_probabilities(self) -> list[tuple[NodeBlock, Tensor]]:
         """Returns pairs of a block and its transition probabilities under the player's policy."""
-        flows = map(materialized, self._averages._flows_to_successors(self._policy))
+        flows = map(optimization_barrier, self._averages._flows_to_successors(self._policy))
         return list(zip(self._game.blocks, flows, strict=True))
 
     def next_values(self, values: Tensor) -> Tensor:
         if not self._parts:
             return super().next_values(values)
-        values = materialized(values)
-        found = [dot(own, block.successors(values))[..., None, :] for block, own in self._parts]
+        values = optimization_barrier(values)
+        found = [
+            dot_along(own, block.successors(values))[..., None, :] for block, own in self._parts
+        ]
         return self._averages._join_blocks(found, 1)[..., 0, :]
 
     def inflow(self, occupancy: Tensor) -> Tensor:

@@ -4,10 +4,10 @@ import functools
 from typing import NamedTuple, Protocol
 
 from cmg_spiel.base.arrays import Matrix
-from cmg_spiel.base.backend import Tensor, dot, materialized, namespace
+from cmg_spiel.base.backend import Tensor, array_namespace, dot_along, optimization_barrier
 
 
-class Transitions(Protocol):
+class NodeTransitions(Protocol):
     """A transition matrix `P` between nodes, accessed through matrix-vector products."""
 
     def next_values(self, values: Tensor) -> Tensor:
@@ -41,13 +41,15 @@ class RivalAverages(Protocol):
         `occupancy` is `[..., A, N]`. This linear map is the transpose of `next_values`.
         """
 
-    def chain(self, policy: Tensor) -> Transitions:
+    def chain(self, policy: Tensor) -> NodeTransitions:
         """Returns the Markov chain between nodes when the player follows an `[A, N]` policy.
 
         The rivals keep their fixed policy, which may differ from the player's.
         """
 
-    def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> Tensor | None:
+    def rival_policy_gradient(
+        self, occupancy: Tensor, weights: Tensor, values: Tensor
+    ) -> Tensor | None:
         """Returns the gradient of the player's expected payoff with respect to the rivals' policy.
 
         That payoff is `occupancy . (weights . streams() + next_values(values))`, where `weights`
@@ -63,13 +65,13 @@ class OperatorLayout(Protocol):
         """The number of stored entries that a product of the transitions with a vector reads."""
 
     @property
-    def is_array_code(self) -> bool:
+    def benefits_from_jit(self) -> bool:
         """Whether the products are pure array operations, which `jax.jit` speeds up on a CPU.
 
         It is False if they call Numba kernels.
         """
 
-    def under(self, policy: Tensor) -> RivalAverages:
+    def against_policy(self, policy: Tensor) -> RivalAverages:
         """Returns the expectations against rivals who play an `[A, N]` policy."""
 
 
@@ -94,7 +96,7 @@ class Operator(NamedTuple):
     transitions: OperatorLayout
     payoffs: OperatorLayout | None = None
 
-    def under(self, policy: Tensor) -> "FixedRivals":
+    def against_policy(self, policy: Tensor) -> "FixedRivals":
         """Returns the decision problem against rivals who play an `[A, N]` policy."""
         return FixedRivals(self, policy)
 
@@ -104,15 +106,17 @@ class FixedRivals:
 
     def __init__(self, operator: Operator, policy: Tensor) -> None:
         self.operator, self.policy = operator, policy
-        self.averages = operator.transitions.under(policy)
+        self.averages = operator.transitions.against_policy(policy)
 
     @functools.cached_property
     def streams(self) -> Tensor:
         """`[K, A, N]`: the reward and each cost of every action, averaged over the rivals' play."""
         own, payoffs = self.operator.own_streams, self.operator.payoffs
-        means = (self.averages if payoffs is None else payoffs.under(self.policy)).streams()
-        streams = namespace(means).concatenate([own[: len(means)] + means, own[len(means) :]])
-        return materialized(streams)
+        means = (
+            self.averages if payoffs is None else payoffs.against_policy(self.policy)
+        ).streams()
+        streams = array_namespace(means).concatenate([own[: len(means)] + means, own[len(means) :]])
+        return optimization_barrier(streams)
 
     def next_values(self, values: Tensor) -> Tensor:
         """Returns the `[..., A, N]` discounted expectation of values after each action."""
@@ -133,7 +137,7 @@ class PolicyChain:
         self._averages, self._policy = averages, policy
 
     def next_values(self, values: Tensor) -> Tensor:
-        return dot(self._policy, self._averages.next_values(values))
+        return dot_along(self._policy, self._averages.next_values(values))
 
     def inflow(self, occupancy: Tensor) -> Tensor:
         return self._averages.inflow(self._policy * occupancy[..., None, :])

@@ -9,7 +9,7 @@ from cmg_spiel.base.arrays import Array, Profile, segment_indices, segment_start
 from cmg_spiel.model.moves import Choices
 
 
-class Partition(NamedTuple):
+class SymmetryPartition(NamedTuple):
     """Labels that say which players, states and choices are equivalent under a game's symmetry.
 
     Equal labels mean the same class, also where they belong to different players.
@@ -43,7 +43,9 @@ class Nodes:
         places: For each player, each choice's index in a flattened `[A, N]` array.
     """
 
-    def __init__(self, choices: Sequence[Choices], partition: Partition | None = None) -> None:
+    def __init__(
+        self, choices: Sequence[Choices], partition: SymmetryPartition | None = None
+    ) -> None:
         self._own, num_states = choices, len(choices[0].counts)
         starts = segment_starts(np.concatenate([own.counts for own in choices]))
         if partition:
@@ -59,7 +61,7 @@ class Nodes:
         self.of_states, self.size = nodes, len(firsts)
         self.sizes = np.bincount(nodes[np.unique(self.owners)].ravel())
         self.counts = np.diff(kept.searchsorted(np.append(starts[firsts], starts[-1])))
-        actions = Choices.counted(self.counts)
+        actions = Choices.from_counts(self.counts)
         self.legal = np.ascontiguousarray(actions.legal.T)
         cells = actions.actions * self.size + actions.states
         self._starts = starts[::num_states]
@@ -73,14 +75,14 @@ class Nodes:
         """Whether symmetry has merged some (player, state) pairs into one node."""
         return self.size < self.of_states.size
 
-    def by_state(self, arrays: Sequence[Array] | Array) -> Array:
+    def from_state_arrays(self, arrays: Sequence[Array] | Array) -> Array:
         """Converts an `[n, S]` array to an `[N]` array by node.
 
         Each node takes the entry of the (player, state) pair that represents it.
         """
         return np.asarray(arrays)[self.owners, self.states]
 
-    def by_choice(self, arrays: Sequence[Array]) -> Array:
+    def from_choice_arrays(self, arrays: Sequence[Array]) -> Array:
         """Converts each player's array by choice into one `[..., A, N]` array by action and node.
 
         Illegal actions get 0.

@@ -9,10 +9,10 @@ from scipy import sparse
 from cmg_spiel.base.arrays import (
     Array,
     Sparse,
-    compact_csr,
     segment_indices,
     segment_starts,
-    sum_segments,
+    to_int32_csr,
+    weighted_segment_sums,
 )
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.operator.nodes import Nodes
@@ -114,7 +114,7 @@ class JointActionRows(NamedTuple):
         means = [np.concatenate([each[i][own] for i, own in own_moves]) for each in streams]
         means = [np.add.reduceat(each * weights, starts[:-1]) for each in means]
         if transitions is not None:
-            transitions = compact_csr(transitions[moves])
+            transitions = to_int32_csr(transitions[moves])
             if nodes.has_merged_states:
                 by_owner = np.split(transitions.indices, transitions.indptr[edges[1:-1]])
                 for own, targets in zip(nodes.of_states, by_owner, strict=False):
@@ -122,8 +122,8 @@ class JointActionRows(NamedTuple):
                 entries = transitions.data, transitions.indices, transitions.indptr
                 transitions = sparse.csr_array(entries, (len(moves), nodes.size))
             if nodes.has_merged_states or len(moves) > len(lengths):
-                transitions = compact_csr(
-                    sum_segments(weights, starts, transitions)
+                transitions = to_int32_csr(
+                    weighted_segment_sums(weights, starts, transitions)
                 ).sorted_indices()
         counts = np.bincount(at, minlength=nodes.size)
         return cls(

@@ -16,9 +16,9 @@ from scipy import sparse
 
 from cmg_spiel.base import clock
 from cmg_spiel.base.arrays import Array, segment_starts
-from cmg_spiel.base.backend import Tensor, namespace
-from cmg_spiel.base.linear_maps import Gather, Product
-from cmg_spiel.base.threads import usable_threads
+from cmg_spiel.base.backend import Tensor, array_namespace
+from cmg_spiel.base.linear_maps import GatherMap, SparseMatrixMap
+from cmg_spiel.base.threads import usable_thread_count
 from cmg_spiel.model.populations.views import Views
 
 _ENTRIES_PER_THREAD, _PARTS = 200_000, 4
@@ -41,9 +41,9 @@ class ConvolutionStage(NamedTuple):
         merge: Adds up the `[D * outcomes]` products that lead to one new outcome.
     """
 
-    seen: Gather
-    classes: Gather
-    merge: Product
+    seen: GatherMap
+    classes: GatherMap
+    merge: SparseMatrixMap
 
 
 class ArrayConvolution(NamedTuple):
@@ -57,11 +57,11 @@ class ArrayConvolution(NamedTuple):
     """
 
     stages: tuple[ConvolutionStage, ...]
-    classes: Gather
-    arrivals: Gather
+    classes: GatherMap
+    arrivals: GatherMap
 
     def probabilities(self, single_rival: Tensor, special: Tensor | None = None) -> Tensor:
-        xp, (lanes, _, count) = namespace(single_rival), self.stages[0].seen.shape
+        xp, (lanes, _, count) = array_namespace(single_rival), self.stages[0].seen.shape
         found = xp.ones((lanes, count), single_rival.dtype)
         for rival, (seen, classes, merge) in enumerate(self.stages):
             own = seen(single_rival)
@@ -70,7 +70,7 @@ class ArrayConvolution(NamedTuple):
         return found.T.ravel()
 
     def propagate(self, probabilities: Tensor, given: Tensor, backwards: bool) -> Tensor:
-        xp, weights = namespace(given), probabilities.reshape(-1, given.shape[-1]).T
+        xp, weights = array_namespace(given), probabilities.reshape(-1, given.shape[-1]).T
         source, target = (self.arrivals, self.classes)[:: -1 if backwards else 1]
         return xp.moveaxis(target.transposed(weights * source(xp.moveaxis(given, -3, -1))), -1, -3)
 
@@ -188,12 +188,17 @@ class ConvolutionPattern:
                 (np.ones(len(slots)), (targets, slots * len(widths) + sources)),
                 (new.sum(), depth * len(widths)),
             )
-            gathers = Gather(seen, len(rank) * lanes * depth), Gather(every.repeat(old), len(rank))
-            stages.append(ConvolutionStage(*gathers, Product(merge)))
+            gathers = (
+                GatherMap(seen, len(rank) * lanes * depth),
+                GatherMap(every.repeat(old), len(rank)),
+            )
+            stages.append(ConvolutionStage(*gathers, SparseMatrixMap(merge)))
             old = new
         classes = every.repeat(old)
         arrivals = classes + (self.arrivals - rank[classes]) * shocks
-        return ArrayConvolution(tuple(stages), *(Gather(g, len(rank)) for g in (classes, arrivals)))
+        return ArrayConvolution(
+            tuple(stages), *(GatherMap(g, len(rank)) for g in (classes, arrivals))
+        )
 
     def _run_kernel(self, name: str, result: Any, *arguments: Any) -> list[Array]:
         """Runs the Numba kernel called `name` in threads, each on a range of the classes.
@@ -214,6 +219,6 @@ class ConvolutionPattern:
         if len(calls) == 1:
             kernel(*calls[0])
         else:
-            with ThreadPoolExecutor(usable_threads()) as pool:
+            with ThreadPoolExecutor(usable_thread_count()) as pool:
                 list(pool.map(kernel, *zip(*calls, strict=True)))
         return [call[-1] for call in calls]

@@ -8,8 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Matrix, compact_csr, row_products, segment_starts, to_dense
-from cmg_spiel.base.linear_maps import Product
+from cmg_spiel.base.arrays import (
+    Array,
+    Matrix,
+    rowwise_kron,
+    segment_starts,
+    to_dense,
+    to_int32_csr,
+)
+from cmg_spiel.base.linear_maps import SparseMatrixMap
 from cmg_spiel.model.populations.moves import ChoiceOutcomeRows, cached_crowd_moves
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import (
@@ -18,7 +25,7 @@ from cmg_spiel.model.populations.tallies import (
     list_distinct_outcomes,
     make_rival_tally,
 )
-from cmg_spiel.model.populations.views import SIZE_ADVICE, Places
+from cmg_spiel.model.populations.views import SIZE_ADVICE, SituationIndices
 
 _DENSE_STATES, _DENSE_SHARE = 100, 0.25
 _BYTES_PER_ENTRY = 90
@@ -61,8 +68,8 @@ class PopulationDynamics:
         shock.
         """
         own, shocks = self._views.choices, np.arange(len(self.rules.shocks))
-        places = Places(own.states[:, None], own.actions[:, None], 0, shocks)
-        return self.rules.lotteries(self.rules.move, places)
+        places = SituationIndices(own.states[:, None], own.actions[:, None], 0, shocks)
+        return self.rules.next_state_distributions(self.rules.move, places)
 
     @functools.cached_property
     def explicit_transitions(self) -> tuple[ChoiceOutcomeRows, Matrix]:
@@ -72,22 +79,25 @@ class PopulationDynamics:
         A row is a pair of the player's choice and an outcome of the rivals' play.
         """
         subject = f"Written out with {self.num_entries:.2g} transitions, this population"
-        memory.check_fits(self.matrix_bytes, subject, SIZE_ADVICE)
+        memory.check_fits_in_memory(self.matrix_bytes, subject, SIZE_ADVICE)
         rules, views, tally = self.rules, self._views, self.tally
         rows = self.moves.rows if self.is_by_crowd else ChoiceOutcomeRows(tally)
-        places = rows.places(self._reads_crowd)
-        table = rules.lotteries(rules.world_move, places)
+        places = rows.situation_indices(self._reads_crowd)
+        table = rules.next_state_distributions(rules.world_move, places)
         if views.num_owns > 1:
-            own, width = rules.lotteries(rules.move, places), views.rivals.count * views.num_owns
+            own, width = (
+                rules.next_state_distributions(rules.move, places),
+                views.rivals.count * views.num_owns,
+            )
             counts, firsts = np.diff(own.indptr), tally.arrivals[rows.outcomes] * views.num_owns
             weights = np.broadcast_to(rules.shocks[places.shocks], counts.shape).repeat(counts)
             entries = own.data * weights, own.indices + firsts.repeat(counts), own.indptr
-            table = row_products(table, sparse.csr_array(entries, (rows.size, width)))
+            table = rowwise_kron(table, sparse.csr_array(entries, (rows.size, width)))
         is_dense = table.nnz >= _DENSE_SHARE * rows.size * views.size
-        return rows, table.toarray() if is_dense else compact_csr(table)
+        return rows, table.toarray() if is_dense else to_int32_csr(table)
 
     @functools.cached_property
-    def transition_factors(self) -> tuple[Product, Product]:
+    def transition_factors(self) -> tuple[SparseMatrixMap, SparseMatrixMap]:
         """The policy-independent factors `(steps, shifts)` of the `[K, S]` transition matrix.
 
         The matrix is `steps @ (the transitions of the rivals' counts) @ shifts`.
@@ -101,13 +111,17 @@ class PopulationDynamics:
         (worlds, count, lanes), num_shocks = views.shape, len(rules.shocks)
         shocks, moving = np.arange(num_shocks), sparse.eye_array(worlds, format="csr")
         if "everyone" in rules.world_move.names:
-            first = rules.lotteries(rules.world_move, Places(own.states[:, None], 0, 0, shocks))
+            first = rules.next_state_distributions(
+                rules.world_move, SituationIndices(own.states[:, None], 0, 0, shocks)
+            )
             moving = moving[np.arange(worlds).repeat(num_shocks)]
         else:
             first = moving[views.worlds_of(own.states).repeat(num_shocks)]
             some = np.arange(worlds)[:, None] * count * lanes
-            moving = rules.lotteries(rules.world_move, Places(some, 0, 0, shocks))
-        pairs = row_products(first, self._own_state_transitions()).tocoo()
+            moving = rules.next_state_distributions(
+                rules.world_move, SituationIndices(some, 0, 0, shocks)
+            )
+        pairs = rowwise_kron(first, self._own_state_transitions()).tocoo()
         _, codes, slots = list_distinct_outcomes(views, num_shocks, pairs.row, pairs.col)
         between, next_owns = np.divmod(codes.swapaxes(2, 3)[:, None], lanes)
         rows = between * num_shocks + shocks[:, None, None]
@@ -117,8 +131,8 @@ class PopulationDynamics:
         groups, owns = np.divmod(own.states[choices], lanes)
         columns = ((groups * num_shocks + shocks) * codes.shape[-1] + slots) * lanes + owns
         entries = pairs.data * rules.shocks[shocks], columns, segment_starts(np.bincount(choices))
-        steps = Product(sparse.csr_array(entries, (own.size, rows.size)))
-        return steps, Product(shifts, (worlds * count * num_shocks, *rows.shape[-2:]))
+        steps = SparseMatrixMap(sparse.csr_array(entries, (own.size, rows.size)))
+        return steps, SparseMatrixMap(shifts, (worlds * count * num_shocks, *rows.shape[-2:]))
 
 
 class RivalOutcomeSums:

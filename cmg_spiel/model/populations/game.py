@@ -65,7 +65,7 @@ class PopulationGame(MarkovGame):
         With own states, its states are named tuples `(world, owns)`. It takes this game's solutions
         and policies wherever a policy is asked for.
         """
-        return named_players.with_named_players(self, population_of(self).rules)
+        return named_players.with_named_players(self, population_tables_of(self).rules)
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -73,7 +73,7 @@ class PopulationGame(MarkovGame):
         return self._names.state_values[:]
 
     def _defining_arrays(self) -> tuple[str, list[Array]]:
-        rules = population_of(self).rules
+        rules = population_tables_of(self).rules
         arrays = [
             rules.views.legal,
             rules.shocks,
@@ -93,27 +93,27 @@ class PopulationGame(MarkovGame):
         )
 
 
-def game_of_rules(rules: Rules) -> PopulationGame:
+def population_from_rules(rules: Rules) -> PopulationGame:
     """Returns the `PopulationGame` of rules that have been tabulated already."""
     game = object.__new__(PopulationGame)
     game._tables, game._names = PopulationTables.from_rules(rules), rules.words.names
     return game
 
 
-def population_of(game: MarkovGame) -> PopulationTables:
+def population_tables_of(game: MarkovGame) -> PopulationTables:
     """Returns the `PopulationTables` of a game, which must be a population."""
     assert isinstance(game._tables, PopulationTables)
     return game._tables
 
 
-def with_parts_of_views(game: MarkovGame, columns: dict[str, Any]) -> dict[str, Any]:
+def add_world_and_own_columns(game: MarkovGame, columns: dict[str, Any]) -> dict[str, Any]:
     """Adds the columns `world` and `own` to a frame's columns, taken from its column `state`.
 
     A column is added only if the game is a population that has world states, or own states.
     """
     if not isinstance(game, PopulationGame):
         return columns
-    words, views = population_of(game).rules.words, columns["state"]
+    words, views = population_tables_of(game).rules.words, columns["state"]
     parts = (
         name for name, values in (("world", words.worlds), ("own", words.owns)) if values != (None,)
     )

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, compact_csr, segment_indices, segment_starts
+from cmg_spiel.base.arrays import Array, segment_indices, segment_starts, to_int32_csr
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, RivalTally, make_rival_tally
-from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views
+from cmg_spiel.model.populations.views import SIZE_ADVICE, SituationIndices, Views
 
 
 class ChoiceOutcomeRows:
@@ -31,7 +31,7 @@ class ChoiceOutcomeRows:
         self.counts = np.diff(firsts)[groups]
         self.starts, self.size = segment_starts(self.counts), int(self.counts.sum())
         subject = f"With a row for each of {self.size:.2g} choices and counts, this population"
-        memory.check_fits(self.size * BYTES_PER_OUTCOME, subject, SIZE_ADVICE)
+        memory.check_fits_in_memory(self.size * BYTES_PER_OUTCOME, subject, SIZE_ADVICE)
         self.sources = segment_indices(firsts, groups) * views.num_owns + owns.repeat(self.counts)
 
     @property
@@ -39,10 +39,10 @@ class ChoiceOutcomeRows:
         """`[R]`: for each row, the index of the rivals' outcome in the tally."""
         return self.sources // self.tally.views.num_owns
 
-    def places(self, with_crowds: bool = True) -> Places:
+    def situation_indices(self, with_crowds: bool = True) -> SituationIndices:
         """Returns each row's view, action and shock; if `with_crowds`, also the action counts."""
         tally, views, own = self.tally, self.tally.views, self.tally.views.choices
-        places = Places(own.states.repeat(self.counts), own.actions.repeat(self.counts))
+        places = SituationIndices(own.states.repeat(self.counts), own.actions.repeat(self.counts))
         if with_crowds:
             symbols = views.menu_index_by_choice.repeat(self.counts)
             places = places._replace(
@@ -63,7 +63,7 @@ class ChoiceOutcomeRows:
         used = np.flatnonzero((probabilities != 0).take(self.sources))
         entries = probabilities.take(self.sources[used]), used, used.searchsorted(self.starts)
         # With wider indices than a table has, a product would copy all of the table's.
-        return compact_csr(sparse.csr_array(entries, (len(self.counts), self.size)))
+        return to_int32_csr(sparse.csr_array(entries, (len(self.counts), self.size)))
 
 
 class CrowdMoves(Moves):
@@ -81,13 +81,17 @@ class CrowdMoves(Moves):
         staying = sparse.csr_array(np.ones((self._views.choices.size, 1)))
         return ChoiceOutcomeRows(make_rival_tally(self._views, staying, with_crowd=True))
 
-    def places(self, with_crowds: bool) -> Places:
+    def situation_indices(self, with_crowds: bool) -> SituationIndices:
         """Returns the view and action of each choice, as index arrays.
 
         If `with_crowds` is true, it has an entry for each move instead, with the action counts too.
         """
         own = self._views.choices
-        return self.rows.places() if with_crowds else Places(own.states, own.actions)
+        return (
+            self.rows.situation_indices()
+            if with_crowds
+            else SituationIndices(own.states, own.actions)
+        )
 
     @functools.cached_property
     def size(self) -> int:  # type: ignore[override]

@@ -10,7 +10,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 
 
-class Counts(collections.Counter[Any]):
+class FrozenCounter(collections.Counter[Any]):
     """An immutable, hashable `Counter`, which can be a dict key and be shared between calls."""
 
     def __init__(self, counts: Any = ()) -> None:

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Profile, row_products
+from cmg_spiel.base.arrays import Array, Profile, rowwise_kron
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.naming.names import Names, distinct
+from cmg_spiel.model.naming.names import Names, make_names_unique
 from cmg_spiel.model.populations.moves import ChoiceOutcomeRows
 from cmg_spiel.model.populations.rules import Rules
-from cmg_spiel.model.populations.views import Places
+from cmg_spiel.model.populations.views import SituationIndices
 
 _BYTES_PER_NUMBER = 80
 
@@ -26,7 +26,7 @@ class Situation(NamedTuple):
     owns: tuple[Any, ...]
 
 
-class NamedPlayers(MarkovGame):
+class NamedPlayersGame(MarkovGame):
     """A population expanded into an ordinary `MarkovGame`, with a row for each joint action.
 
     It remembers each player's view in each state, so that the population's policies apply to it.
@@ -37,12 +37,12 @@ class NamedPlayers(MarkovGame):
     """`[n, S]`: each player's view in each state."""
 
 
-def lifted(game: NamedPlayers, profile: Profile) -> Profile:
+def profile_for_named_players(game: NamedPlayersGame, profile: Profile) -> Profile:
     """Converts a population's policies over views into policies over the expanded game's states."""
     return tuple(policy[views] for policy, views in zip(profile, game._views, strict=True))
 
 
-def named_game_bytes(rules: Rules) -> float:
+def named_players_game_bytes(rules: Rules) -> float:
     """Estimates the peak memory of expanding a population into a game with all joint actions."""
     views = rules.views
     with np.errstate(over="ignore"):
@@ -52,16 +52,16 @@ def named_game_bytes(rules: Rules) -> float:
         return _BYTES_PER_NUMBER * min(views.num_worlds * joint_actions * each, 1e43)
 
 
-def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
+def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayersGame:
     """Returns a population as a game with named players and a row for each joint action."""
     advice = "The population itself can be solved, evaluated, simulated and saved."
-    memory.check_fits(
-        named_game_bytes(rules), "With a row for each joint action, this population", advice
+    memory.check_fits_in_memory(
+        named_players_game_bytes(rules), "With a row for each joint action, this population", advice
     )
     views, (worlds, owns) = rules.views, _enumerate_joint_states(rules)
-    seen = views.of_players(worlds, owns).T
-    moves = Moves.of(list(views.choices.legal[seen]))
-    places = rules.places(seen.T[moves.states], _joint_actions(moves))
+    seen = views.views_of_all_players(worlds, owns).T
+    moves = Moves.from_legal_masks(list(views.choices.legal[seen]))
+    places = rules.situation_indices(seen.T[moves.states], _joint_actions(moves))
     transitions = sum(
         probability * _joint_transitions(rules, places._replace(shocks=shock))
         for shock, probability in enumerate(rules.shocks)
@@ -77,7 +77,7 @@ def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayers:
     tables = validation.read_tables(
         names, moves, transitions, rewards, rules.discount, initial=initial
     )
-    game = object.__new__(NamedPlayers)
+    game = object.__new__(NamedPlayersGame)
     game._tables, game._names, game._views = tables, names, seen
     game._population = population
     return game
@@ -94,7 +94,9 @@ def _enumerate_joint_states(rules: Rules) -> tuple[Array, Array]:
     return states // strides[0], states[:, None] // strides[1:] % views.num_owns
 
 
-def rows_among(rows: ChoiceOutcomeRows, rules: Rules, moves: Moves, player: int) -> Array:
+def population_rows_of_moves(
+    rows: ChoiceOutcomeRows, rules: Rules, moves: Moves, player: int
+) -> Array:
     """Maps each move of the expanded game to the population's row that `player` experiences in it.
 
     That row has the same world, the same action of the player, and the same action counts.
@@ -104,10 +106,10 @@ def rows_among(rows: ChoiceOutcomeRows, rules: Rules, moves: Moves, player: int)
     views, actions = rules.views, _joint_actions(moves)
 
     def flat_codes(seen: Array, taken: Any, crowds: Any) -> Array:
-        return (seen * views.num_actions + taken) * views.size_of("crowd") + crowds
+        return (seen * views.num_actions + taken) * views.num_argument_values("crowd") + crowds
 
     wanted = flat_codes(moves.states, actions[:, player], views.crowd_ranks(moves.states, actions))
-    return flat_codes(*rows.places()[:3]).searchsorted(wanted)
+    return flat_codes(*rows.situation_indices()[:3]).searchsorted(wanted)
 
 
 def _joint_actions(moves: Moves) -> Array:
@@ -115,30 +117,34 @@ def _joint_actions(moves: Moves) -> Array:
     return np.column_stack(list(map(moves.actions, range(len(moves.choices)))))
 
 
-def _joint_transitions(rules: Rules, places: Places) -> sparse.csr_array:
+def _joint_transitions(rules: Rules, places: SituationIndices) -> sparse.csr_array:
     """Returns the expanded game's `[R, S]` transitions for one value of the public shock.
 
     Given the shock, the world and all players move independently, so their distributions multiply.
     """
 
-    def situations_of(player: int) -> Places:
+    def situations_of(player: int) -> SituationIndices:
         own = (slice(None), slice(player, player + 1))
         return places._replace(views=places.views[own], actions=np.asarray(places.actions)[own])
 
-    table = rules.lotteries(rules.world_move, situations_of(0))
+    table = rules.next_state_distributions(rules.world_move, situations_of(0))
     for player in range(rules.views.players if rules.views.num_owns > 1 else 0):
-        table = row_products(table, rules.lotteries(rules.move, situations_of(player)))
+        table = rowwise_kron(
+            table, rules.next_state_distributions(rules.move, situations_of(player))
+        )
     return table
 
 
 def _named_players_game_names(rules: Rules, worlds: Array, owns: Array) -> Names:
     """Returns the names of the game with named players, such as `boom: 1/3/2` for a state."""
-    words, (world_names, own_names) = rules.words, rules.words.spellings
+    words, (world_names, own_names) = rules.words, rules.words.world_and_own_state_names
     if rules.views.num_owns == 1:
         own = words.names
         return dataclasses.replace(own, states=own.states[:], state_values=own.state_values[:])
     heads = [""] if words.worlds == (None,) else [f"{name}: " for name in world_names]
     pairs = list(zip(worlds.tolist(), owns.tolist(), strict=True))
-    names = distinct(heads[world] + "/".join(own_names[k] for k in own) for world, own in pairs)
+    names = make_names_unique(
+        heads[world] + "/".join(own_names[k] for k in own) for world, own in pairs
+    )
     values = (Situation(words.worlds[w], tuple(words.owns[k] for k in own)) for w, own in pairs)
     return dataclasses.replace(words.names, states=tuple(names), state_values=tuple(values))

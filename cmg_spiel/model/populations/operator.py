@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from cmg_spiel.base.arrays import Array, Matrix, segment_indices
-from cmg_spiel.base.backend import Tensor, dot, namespace, repeat
-from cmg_spiel.base.linear_maps import Gather, Product
+from cmg_spiel.base.backend import Tensor, array_namespace, dot_along, repeat
+from cmg_spiel.base.linear_maps import GatherMap, SparseMatrixMap
 from cmg_spiel.model.operator.blocks import NodeBlocks
 from cmg_spiel.model.operator.interplay import PolicyChain
 from cmg_spiel.model.operator.nodes import Nodes
@@ -31,7 +31,7 @@ class RivalOutcomeMap(NamedTuple):
         single_rival: Gives the probabilities of one rival's outcomes from the policy.
     """
 
-    single_rival: Product
+    single_rival: SparseMatrixMap
     pattern: ConvolutionPattern | ArrayConvolution
 
     @classmethod
@@ -39,7 +39,9 @@ class RivalOutcomeMap(NamedTuple):
         """Builds the map from an `[A, N]` policy by node to the probabilities of the tally's
         outcomes.
         """
-        return cls(Product(tally.single_rival @ _node_to_choice_matrix(nodes)), tally.pattern)
+        return cls(
+            SparseMatrixMap(tally.single_rival @ _node_to_choice_matrix(nodes)), tally.pattern
+        )
 
     def __call__(self, policy: Tensor) -> Tensor:
         return self.pattern.probabilities(self.single_rival(policy.reshape(1, -1)))
@@ -68,17 +70,17 @@ class PerPlayerPolicyCrowdMap(NamedTuple):
         empty: `[n, W, crowds]`: the distribution before any rival is added.
     """
 
-    without: Product
+    without: SparseMatrixMap
     empty: Tensor
 
     def __call__(self, policy: Tensor) -> Tensor:
-        xp, players = namespace(policy), len(self.empty)
+        xp, players = array_namespace(policy), len(self.empty)
         shares = policy.reshape(len(policy), players, -1, 1).transpose(1, 2, 0, 3)
 
         def add_rival(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
             found, rival = state
             is_own = (xp.arange(players) == rival)[:, None, None]
-            return xp.where(is_own, found, dot(shares[rival], self.without(found))), rival + 1
+            return xp.where(is_own, found, dot_along(shares[rival], self.without(found))), rival + 1
 
         return repeat(players, add_rival, (xp.asarray(self.empty, policy.dtype), 0))[0].ravel()
 
@@ -111,7 +113,9 @@ def population_node_blocks(
         else:
             smaller = np.vstack([np.arange(crowds.count), crowds.rank_after_removing.T[1:]])
             exists = np.vstack([smaller[0] >= 0, crowds.counts.T[1:] > 0])
-            without = Product(Gather(smaller, crowds.count, exists).matrix, smaller.shape)
+            without = SparseMatrixMap(
+                GatherMap(smaller, crowds.count, exists).matrix, smaller.shape
+            )
             empty = np.tile(np.eye(1, crowds.count), (seats, views.size, 1))
             by_policy, factors = PerPlayerPolicyCrowdMap(without, empty), at * crowds.count + found
     else:
@@ -123,7 +127,7 @@ def population_node_blocks(
 
 def _node_to_choice_matrix(nodes: Nodes) -> sparse.csr_array:
     """Returns the `[K, A * N]` matrix that turns an array by node and action into one by choice."""
-    return Gather(nodes.places[0], nodes.legal.size).matrix
+    return GatherMap(nodes.places[0], nodes.legal.size).matrix
 
 
 class FactoredTransitions(NamedTuple):
@@ -139,8 +143,8 @@ class FactoredTransitions(NamedTuple):
         tally: Gives the probabilities from the rivals' policy. None if they are fixed.
     """
 
-    steps: Product
-    shifts: Product
+    steps: SparseMatrixMap
+    shifts: SparseMatrixMap
     pattern: ConvolutionPattern | ArrayConvolution
     probabilities: Tensor = None
     tally: RivalOutcomeMap | None = None
@@ -165,7 +169,9 @@ class FactoredTransitions(NamedTuple):
         `tally` maps the rivals' policy to their outcome probabilities, and is None if those are
         fixed.
         """
-        steps = Product(_node_to_choice_matrix(nodes).T @ self.steps.matrix, nodes.legal.shape)
+        steps = SparseMatrixMap(
+            _node_to_choice_matrix(nodes).T @ self.steps.matrix, nodes.legal.shape
+        )
         return self._replace(steps=steps, tally=tally)
 
     @property
@@ -175,14 +181,16 @@ class FactoredTransitions(NamedTuple):
         return self.pattern.entries * self.shifts.shape[1] // 8
 
     @property
-    def is_array_code(self) -> bool:
+    def benefits_from_jit(self) -> bool:
         return False
 
-    def under(self, policy: Tensor) -> "FactoredTransitions":
+    def against_policy(self, policy: Tensor) -> "FactoredTransitions":
         return self if self.tally is None else self._replace(probabilities=self.tally(policy))
 
     def streams(self) -> Tensor:
-        return namespace(self.probabilities).zeros((0, *self.steps.shape), self.probabilities.dtype)
+        return array_namespace(self.probabilities).zeros(
+            (0, *self.steps.shape), self.probabilities.dtype
+        )
 
     def next_values(self, values: Tensor) -> Tensor:
         found = self.pattern.propagate(self.probabilities, self.shifts(values), False)
@@ -196,7 +204,7 @@ class FactoredTransitions(NamedTuple):
     def chain(self, policy: Tensor) -> PolicyChain:
         return PolicyChain(self, policy)
 
-    def slope(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> None:
+    def rival_policy_gradient(self, occupancy: Tensor, weights: Tensor, values: Tensor) -> None:
         return None
 
 

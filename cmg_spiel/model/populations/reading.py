@@ -13,15 +13,20 @@ from scipy import sparse
 from cmg_spiel.base import checks, memory
 from cmg_spiel.base.arrays import Array, segment_starts
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.calls import NamedFunction, read_lottery
+from cmg_spiel.model.building.calls import UserFunction, read_lottery
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.populations.moves import cached_crowd_moves
-from cmg_spiel.model.populations.multisets import Counts
+from cmg_spiel.model.populations.multisets import FrozenCounter
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tables import PopulationTables
 from cmg_spiel.model.populations.tallies import check_outcomes_fit_memory
-from cmg_spiel.model.populations.views import SIZE_ADVICE, Places, Views, check_size
-from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
+from cmg_spiel.model.populations.views import (
+    SIZE_ADVICE,
+    SituationIndices,
+    Views,
+    check_views_fit_memory,
+)
+from cmg_spiel.model.populations.vocabulary import FunctionTable, Vocabulary
 
 _MAX_STATES, _MAX_ROUNDS = 100_000, 500
 _BYTES_PER_PLAYER = 400
@@ -41,12 +46,14 @@ def read_population(
 ) -> PopulationTables:
     """Returns the tables of the population that `PopulationGame`'s arguments describe."""
     players = checks.integer("players", players, minimum=1)
-    memory.check_fits(_BYTES_PER_PLAYER * players, f"A game of {players:,} players", "Take fewer.")
+    memory.check_fits_in_memory(
+        _BYTES_PER_PLAYER * players, f"A game of {players:,} players", "Take fewer."
+    )
     if not (discount := checks.number("discount", discount, minimum=0)) < 1:
         raise InputError(
             f"A population never ends, so its discount must be below 1, not {discount:g}."
         )
-    reward_function = NamedFunction(reward, "reward", ("own", "action", "world", "rivals", "crowd"))
+    reward_function = UserFunction(reward, "reward", ("own", "action", "world", "rivals", "crowd"))
     for name, function, first in ("move", move, start), ("world_move", world_move, world_start):
         if function is not None and first is None:
             raise InputError(
@@ -68,10 +75,12 @@ def read_population(
     if shocks is None and "shock" in search.move.names + search.world_move.names:
         raise InputError("A function names shock, so give shocks, as {value: probability}.")
     words, own_rule, world_rule = search.run(worlds, starts)
-    rewards = words.numbers(reward_function, search.moves.places("crowd" in reward_function.names))
+    rewards = words.tabulate_numbers(
+        reward_function, search.moves.situation_indices("crowd" in reward_function.names)
+    )
     words.refuse_unknown_keys({*search.move.named, *(start if isinstance(start, Mapping) else ())})
-    search.move.function.check_repeatable()
-    search.world_move.function.check_repeatable()
+    search.move.function.check_deterministic()
+    search.world_move.function.check_deterministic()
     weights = np.array(list(probabilities.values()))
     if "shock" not in own_rule.names or len(words.owns) == 1:
         own_rule, world_rule = (
@@ -154,7 +163,7 @@ class _TransitionFunction:
 
     def __init__(self, function: Any, label: str, allowed: Sequence[str]) -> None:
         # The shock comes last, so that the rows to be averaged over it are neighbours.
-        self.function = NamedFunction(function, label, allowed, last="shock")
+        self.function = UserFunction(function, label, allowed, last="shock")
         self.names, self._known = self.function.names, dict[tuple[Any, ...], dict[Any, float]]()
         self.states: dict[Any, None] = {}
         """The states that the function has given so far, in that order."""
@@ -177,7 +186,9 @@ class _TransitionFunction:
                 self.named.update(dict(given))
         return list(map(self._known.__getitem__, calls))
 
-    def tabulate(self, words: Vocabulary, places: Places, states: Sequence[Any]) -> Rule | None:
+    def tabulate(
+        self, words: Vocabulary, places: SituationIndices, states: Sequence[Any]
+    ) -> FunctionTable | None:
         """Tabulates the function in the given situations, with one column for each of `states`.
 
         It returns None if the function leads to a state that is not in `states` yet.
@@ -209,7 +220,7 @@ class _PopulationStateSearch:
         self._players, self._shocks = players, shocks
         if not callable(listed := actions):
             listed, actions = _read_hashable_list(actions, "actions"), lambda: listed
-        self._actions = NamedFunction(actions, "actions", ("own", "world"))
+        self._actions = UserFunction(actions, "actions", ("own", "world"))
         self._legal: dict[tuple[Any, ...], list[Any]] = {}
         move = (lambda own: {own: 1}) if move is None else move
         world_move = (lambda world: {world: 1}) if world_move is None else world_move
@@ -221,7 +232,9 @@ class _PopulationStateSearch:
         """The states whose pairs `_explore_state` has been called on."""
         self._arrivals: dict[tuple[Any, ...], set[Any]] = collections.defaultdict(set)
 
-    def run(self, worlds: Iterable[Any], owns: Iterable[Any]) -> tuple[Vocabulary, Rule, Rule]:
+    def run(
+        self, worlds: Iterable[Any], owns: Iterable[Any]
+    ) -> tuple[Vocabulary, FunctionTable, FunctionTable]:
         """Searches from the initial `worlds` and own states `owns` until no new state appears.
 
         Returns the `Vocabulary` of all states and actions found, and the tables of `move` and
@@ -237,12 +250,14 @@ class _PopulationStateSearch:
                 cached_crowd_moves(words.views),
                 np.arange(len(self._shocks))[:, None],
             )
-            places = self.moves.places(with_crowds=False)._replace(shocks=shocks)
+            places = self.moves.situation_indices(with_crowds=False)._replace(shocks=shocks)
             if not (own_rule := self.move.tabulate(words, places, words.owns)):
                 continue
             reads_crowd = "crowd" in self.world_move.names
             places = (
-                self.moves.rows.places() if reads_crowd else Places(np.arange(words.views.size))
+                self.moves.rows.situation_indices()
+                if reads_crowd
+                else SituationIndices(np.arange(words.views.size))
             )
             places = places._replace(shocks=shocks if "shock" in self.world_move.names else 0)
             if world_rule := self.world_move.tabulate(words, places, words.worlds):
@@ -274,7 +289,7 @@ class _PopulationStateSearch:
                     f"It has states {self._describe_latest_states()}. {SIZE_ADVICE} "
                     f"{_ENDLESS_ADVICE}"
                 )
-                check_size(self._players, *sizes, 1, advice)
+                check_views_fit_memory(self._players, *sizes, 1, advice)
             for world, own in itertools.chain(itertools.product(worlds, self._owns), pairs):
                 self._explore_state(world, own)
 
@@ -285,10 +300,15 @@ class _PopulationStateSearch:
         It tries each shock, and each legal action taken by all players at once.
         """
         players = self._players
-        rivals = Counts({own: players - 1} if players > 1 else {})
-        given = {"world": world, "own": own, "rivals": rivals, "everyone": Counts({own: players})}
+        rivals = FrozenCounter({own: players - 1} if players > 1 else {})
+        given = {
+            "world": world,
+            "own": own,
+            "rivals": rivals,
+            "everyone": FrozenCounter({own: players}),
+        }
         for action, shock in itertools.product(self._legal_actions(world, own), self._shocks):
-            given |= {"action": action, "shock": shock, "crowd": Counts({action: players})}
+            given |= {"action": action, "shock": shock, "crowd": FrozenCounter({action: players})}
             arrivals, _ = (
                 each.next_state_lotteries([tuple(map(given.__getitem__, each.names))])
                 for each in (self.move, self.world_move)
@@ -319,7 +339,7 @@ class _PopulationStateSearch:
         legal = np.zeros((len(lists), len(actions)), bool)
         for row, listed in zip(legal, lists, strict=True):
             row[list(map(actions.__getitem__, listed))] = True
-        views = Views.of(self._players, legal.reshape(len(worlds), len(owns), -1))
+        views = Views.cached(self._players, legal.reshape(len(worlds), len(owns), -1))
         if len(owns) > 1:
             shocks = self._shocks[: None if "shock" in self.move.names else 1]
             widths = [len(self._arrivals[each]) for each in itertools.product(worlds, shocks, owns)]
@@ -343,7 +363,7 @@ def _sort_if_numeric(states: Iterable[Any]) -> tuple[Any, ...]:
     return tuple(sorted(found)) if all(isinstance(s, numbers.Real) for s in found) else found
 
 
-def _average_over_shocks(rule: Rule, weights: Array) -> Rule:
+def _average_over_shocks(rule: FunctionTable, weights: Array) -> FunctionTable:
     """Averages a table of next-state distributions over the shock, whose probabilities are
     `weights`.
 
@@ -355,6 +375,6 @@ def _average_over_shocks(rule: Rule, weights: Array) -> Rule:
     count = len(rule.codes) // len(weights)
     mixer = sparse.kron(sparse.eye_array(count), weights[None], format="csr")
     answers = sparse.csr_array(mixer @ rule.answers).sorted_indices()
-    return Rule(
+    return FunctionTable(
         rule.names[:-1], rule.sizes[:-1], rule.codes[:: len(weights)] // len(weights), answers
     )

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse, special
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.model.populations.views import Places, Views
-from cmg_spiel.model.populations.vocabulary import Rule, Vocabulary
+from cmg_spiel.model.populations.views import SituationIndices, Views
+from cmg_spiel.model.populations.vocabulary import FunctionTable, Vocabulary
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,9 +26,9 @@ class Rules:
     """
 
     words: Vocabulary
-    reward: Rule
-    move: Rule
-    world_move: Rule
+    reward: FunctionTable
+    move: FunctionTable
+    world_move: FunctionTable
     shocks: Array
     start: Array
     is_dealt: bool
@@ -53,7 +53,7 @@ class Rules:
             own = np.outer(special.softmax(logs.sum(axis=1)), self.start)
         return np.outer(self.world_start, own).ravel()
 
-    def places(self, seen: Array, actions: Array) -> Places:
+    def situation_indices(self, seen: Array, actions: Array) -> SituationIndices:
         """Returns each player's view, action and crowd, as the indices at which rules are looked
         up.
 
@@ -62,13 +62,15 @@ class Rules:
         crowds: Array | int = 0
         if "crowd" in self.reward.names + self.world_move.names:
             crowds = self.views.crowd_ranks(self.views.worlds_of(seen[:, 0]), actions)[:, None]
-        return Places(seen, actions, crowds)
+        return SituationIndices(seen, actions, crowds)
 
-    def rewards_at(self, places: Places) -> Array:
+    def rewards_at(self, places: SituationIndices) -> Array:
         """Looks up the reward for each given combination of view, action and crowd."""
         return self.reward.answers[self.reward.rows(self.views, places)]
 
-    def lotteries(self, rule: Rule, places: Places) -> sparse.csr_array:
+    def next_state_distributions(
+        self, rule: FunctionTable, places: SituationIndices
+    ) -> sparse.csr_array:
         """Looks up the next-state distribution of the table `rule` in each given situation.
 
         The result is a sparse matrix with one row per situation, in flattened order.

@@ -9,7 +9,7 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.model.populations.rules import Rules
 
 
-def play(
+def simulate_population(
     rules: Rules,
     profile: Profile,
     episodes: int,
@@ -36,9 +36,11 @@ def play(
     seen, actions = np.empty((2, episodes, steps, players), np.intp)
     rewards = np.empty(seen.shape)
     for step in range(steps):
-        seen[:, step] = views.of_players(worlds, owns)
+        seen[:, step] = views.views_of_all_players(worlds, owns)
         actions[:, step] = act(seen[:, step] + offsets)
-        places = rules.places(seen[:, step], actions[:, step])._replace(shocks=shocks[step])
+        places = rules.situation_indices(seen[:, step], actions[:, step])._replace(
+            shocks=shocks[step]
+        )
         rewards[:, step], owns = rules.rewards_at(places), move(rules.move.rows(views, places))
         worlds = world_move(rules.world_move.rows(views, places)[:, 0])
     return seen, actions, rewards

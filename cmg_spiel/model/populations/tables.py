@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cmg_spiel.base.arrays import Array, Matrix, Profile, sum_segments
-from cmg_spiel.base.linear_maps import Product
+from cmg_spiel.base.arrays import Array, Matrix, Profile, weighted_segment_sums
+from cmg_spiel.base.linear_maps import SparseMatrixMap
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
 from cmg_spiel.model.operator.interplay import Operator
@@ -61,7 +61,7 @@ class PopulationTables(GameInterface):
     def from_rules(cls, rules: Rules) -> "PopulationTables":
         """Builds a population's tables from its rules, with a separate policy for each player."""
         dynamics = PopulationDynamics(rules)
-        places = dynamics.moves.places("crowd" in rules.reward.names)
+        places = dynamics.moves.situation_indices("crowd" in rules.reward.names)
         is_factored = dynamics.can_be_factored and dynamics.num_entries > _FACTORED_FROM
         is_factored &= 1 / (1 - rules.discount) <= TRUSTED_STEPS
         discounts = np.full(rules.views.players, rules.discount)
@@ -88,7 +88,7 @@ class PopulationTables(GameInterface):
         """Returns the same game with a single seat, whose policy all players play."""
         return dataclasses.replace(self, discounts=self.discounts[:1])
 
-    def with_matrices(self) -> "PopulationTables":
+    def with_explicit_transitions(self) -> "PopulationTables":
         return dataclasses.replace(self, is_factored=False) if self.is_factored else self
 
     @property
@@ -112,7 +112,9 @@ class PopulationTables(GameInterface):
         """The rewards minus the reward nearest to 0, a shift that preserves precision."""
         return self.rewards - origin if (origin := self.reward_origins[0]) else self.rewards
 
-    def rewards_in_play(self, profile: Profile, occupancy: Array) -> Iterator[tuple[Array, Array]]:
+    def rewards_with_occupancy(
+        self, profile: Profile, occupancy: Array
+    ) -> Iterator[tuple[Array, Array]]:
         for seat, (own, policy) in enumerate(zip(self.choices, profile, strict=True)):
             weights = occupancy[own.states] * own.pack(policy)
             if len(self.rewards) != own.size:
@@ -123,20 +125,22 @@ class PopulationTables(GameInterface):
         # Each outcome gets the weight 1, since in a large crowd some probabilities round to 0.
         every = RivalOutcomeSums(self.dynamics, lambda tally: np.ones(tally.size)).transitions()
         return sparse.csr_array(
-            sum_segments(np.ones(every.shape[0]), self.choices[0].starts, every)
+            weighted_segment_sums(np.ones(every.shape[0]), self.choices[0].starts, every)
         )
 
     def chain(self, profile: Profile) -> Matrix:
-        return self._problem_of_seat(0, profile).alone.chain_of(self.choices[0].pack(profile[0]))
+        return self._problem_of_seat(0, profile).alone.chain_from_move_probabilities(
+            self.choices[0].pack(profile[0])
+        )
 
     def faced_by(self, player: int, profile: Profile) -> FacedProblem:
-        return self._problem_of_seat(player, profile).faced
+        return self._problem_of_seat(player, profile).as_faced_problem
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
         dynamics, own = self.dynamics, np.zeros((1, *nodes.legal.shape))
         rewards = [self.centred_rewards / scale for scale in scales]
         if len(self.rewards) == self.choices[0].size:
-            own[0], rewards = nodes.by_choice(rewards), [0.0] * len(scales)
+            own[0], rewards = nodes.from_choice_arrays(rewards), [0.0] * len(scales)
         streams = (
             net_reward_and_cost_streams(rewards, costs) if costs or np.ndim(rewards[0]) else []
         )
@@ -153,14 +157,14 @@ class PopulationTables(GameInterface):
         )
 
     @property
-    def crowd(self) -> int:
+    def players_per_seat(self) -> int:
         return self.rules.views.players // self.num_players
 
-    def _problem_of_seat(self, seat: int, profile: Profile) -> "Opposition":
+    def _problem_of_seat(self, seat: int, profile: Profile) -> "ProblemAgainstRivals":
         """Returns the decision problem of the player `seat` when all others follow `profile`."""
         policies, firsts, counts = self._group_seats_by_policy(profile)
         others = (counts - collections.Counter([firsts[seat]])).most_common() or [(firsts[seat], 0)]
-        return self.opposed_by([(policies[other], count) for other, count in others])
+        return self.problem_against([(policies[other], count) for other, count in others])
 
     def _group_seats_by_policy(
         self, profile: Profile
@@ -186,20 +190,20 @@ class PopulationTables(GameInterface):
             vars(self)["_latest_kinds"] = profile, (policies, firsts, counts)
         return policies, firsts, counts
 
-    def opposed_by(self, rivals: Rivals) -> "Opposition":
+    def problem_against(self, rivals: Rivals) -> "ProblemAgainstRivals":
         """Returns the decision problem of one player against `rivals`, a list of (policy, count)
         pairs.
 
         The last result is cached, since an evaluation asks for the same rivals several times.
         """
-        latest: Opposition | None = vars(self).get("_latest")
+        latest: ProblemAgainstRivals | None = vars(self).get("_latest")
         if latest and len(latest.rivals) == len(rivals):
             pairs = zip(latest.rivals, rivals, strict=True)
             if all(old[1] == new[1] and np.array_equal(old[0], new[0]) for old, new in pairs):
                 return latest
         # The old result is freed first, since each may be large.
         vars(self)["_latest"] = latest = None
-        vars(self)["_latest"] = latest = Opposition(self, rivals)
+        vars(self)["_latest"] = latest = ProblemAgainstRivals(self, rivals)
         return latest
 
 
@@ -219,7 +223,7 @@ class RivalDerivative(NamedTuple):
     averager: Any
 
 
-class Opposition(RivalOutcomeSums):
+class ProblemAgainstRivals(RivalOutcomeSums):
     """The decision problem that one player faces when the rivals' policies are fixed.
 
     Attributes:
@@ -250,11 +254,11 @@ class Opposition(RivalOutcomeSums):
         return self.averager @ by_move
 
     @property
-    def faced(self) -> FacedProblem:
+    def as_faced_problem(self) -> FacedProblem:
         """This decision problem as a `FacedProblem`, the form that the evaluator takes."""
         return FacedProblem(self.alone, self.average)
 
-    def slopes(self, with_crowds: bool) -> Iterator[RivalDerivative]:
+    def rival_derivatives(self, with_crowds: bool) -> Iterator[RivalDerivative]:
         """Yields the derivatives of the transitions in each log probability of the rivals' shared
         policy.
 
@@ -285,13 +289,15 @@ class _FactoredTables(Tables):
 
     transitions: FactoredMatrix
 
-    def chain_of(self, probabilities: Array) -> Matrix:
+    def chain_from_move_probabilities(self, probabilities: Array) -> Matrix:
         factors = self.transitions.factors
-        steps = Product(sum_segments(probabilities, self.moves.starts, factors.steps.matrix))
+        steps = SparseMatrixMap(
+            weighted_segment_sums(probabilities, self.moves.starts, factors.steps.matrix)
+        )
         return FactoredMatrix(factors._replace(steps=steps))
 
     def operator(self, nodes: Nodes, scales: Array, costs: Sequence[Sequence[Array]]) -> Operator:
-        rewards = nodes.by_choice(self.rewards - self.reward_origins[0]) / scales[0]
+        rewards = nodes.from_choice_arrays(self.rewards - self.reward_origins[0]) / scales[0]
         return self._assemble_operator(
             nodes, rewards[None], self.transitions.factors.reindexed_by_node(nodes)
         )

@@ -14,7 +14,7 @@ from scipy import sparse, special
 
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, segment_starts, unique_indices
-from cmg_spiel.base.backend import Tensor, namespace
+from cmg_spiel.base.backend import Tensor, array_namespace
 from cmg_spiel.model.populations.convolution import ConvolutionPattern
 from cmg_spiel.model.populations.multisets import count_multisets
 from cmg_spiel.model.populations.views import SIZE_ADVICE, Views
@@ -110,7 +110,7 @@ class MultinomialTally(RivalTally):
     def __init__(self, views: Views) -> None:
         subject = f"With {views.crowds.count:.2g} crowds in each world, this population"
         size = views.choices.size * views.crowds.count * BYTES_PER_OUTCOME
-        memory.check_fits(size, subject, SIZE_ADVICE)
+        memory.check_fits_in_memory(size, subject, SIZE_ADVICE)
         self.views, lengths = views, views.choices.counts
         used = np.where(views.crowds.counts > 0, np.arange(views.crowds.symbols), 0).max(axis=1)
         self._worlds, self.crowds = np.nonzero(used < lengths[:, None])
@@ -180,7 +180,7 @@ def multinomial_probabilities(counts: Tensor, log_coefficients: Tensor, shares: 
     `shares` holds the `[actions, W]` probabilities of one player's actions, and `log_coefficients`
     the log multinomial coefficient of each row.
     """
-    xp = namespace(shares)
+    xp = array_namespace(shares)
     # The floor is added, since clipping would zero the derivative of an unplayed action.
     probabilities = xp.exp(
         log_coefficients + counts @ xp.log(shares + xp.finfo(shares.dtype).tiny ** 0.5)
@@ -277,4 +277,4 @@ def check_outcomes_fit_memory(views: Views, widths: Array, has_crowds: bool) -> 
         + 4 * views.players * widths.mean()
     )
     subject = f"With {outcomes * views.num_owns:.2g} successors of its views, this population"
-    memory.check_fits(outcomes * each, subject, SIZE_ADVICE)
+    memory.check_fits_in_memory(outcomes * each, subject, SIZE_ADVICE)

@@ -17,7 +17,7 @@ _BYTES_PER_CHOICE, _BYTES_PER_COUNT = 400, 50
 _known: "weakref.WeakValueDictionary[object, Views]" = weakref.WeakValueDictionary()
 
 
-class Places(NamedTuple):
+class SituationIndices(NamedTuple):
     """A batch of situations of one player, each a view, an action, a crowd and a shock.
 
     The four fields are index arrays that broadcast against each other.
@@ -48,7 +48,7 @@ class Views:
     def __init__(self, players: int, legal: Array) -> None:
         self.players, self.legal = players, legal
         self.num_worlds, self.num_owns, self.num_actions = legal.shape
-        check_size(players, self.num_worlds, self.num_owns, legal.sum(axis=2).mean())
+        check_views_fit_memory(players, self.num_worlds, self.num_owns, legal.sum(axis=2).mean())
         self.rivals = MultisetRanking(self.num_owns, players - 1)
         self.shape = self.num_worlds, self.rivals.count, self.num_owns
         self.size = math.prod(self.shape)
@@ -60,7 +60,7 @@ class Views:
         self._menu_length = int(self.menus.sum(axis=1).max())
 
     @staticmethod
-    def of(players: int, legal: Array) -> "Views":
+    def cached(players: int, legal: Array) -> "Views":
         """Returns the `Views` for a number of players and a `[W, L, A]` mask of legal actions.
 
         The result is cached, so that games with equal arguments share it.
@@ -69,7 +69,7 @@ class Views:
         return _known.get(key) or _known.setdefault(key, Views(players, legal))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Views.of, (self.players, self.legal)
+        return Views.cached, (self.players, self.legal)
 
     @functools.cached_property
     def crowds(self) -> MultisetRanking:
@@ -77,16 +77,16 @@ class Views:
         count = min(count_multisets(self._menu_length, self.players), 2**200)
         subject = f"With {count:.2g} crowds of actions, this population"
         advice = "Give it fewer players or actions, or let no function name crowd."
-        memory.check_fits(_BYTES_PER_COUNT * count * self._menu_length, subject, advice)
+        memory.check_fits_in_memory(_BYTES_PER_COUNT * count * self._menu_length, subject, advice)
         return MultisetRanking(self._menu_length, self.players - 1)
 
     @functools.cached_property
-    def situations(self) -> Array:
+    def aggregate_states(self) -> Array:
         """`[S]`: for each view, an index of the aggregate state: the world and all players' counts.
 
         At any moment, the views of all players have the same such index.
         """
-        worlds = np.arange(self.num_worlds) * self.size_of("everyone")
+        worlds = np.arange(self.num_worlds) * self.num_argument_values("everyone")
         return np.add.outer(worlds, self.rivals.rank_after_adding).ravel()
 
     @property
@@ -98,7 +98,7 @@ class Views:
         """Returns the index of the world state in each of the given views."""
         return views // (self.rivals.count * self.num_owns)
 
-    def size_of(self, name: str) -> int:
+    def num_argument_values(self, name: str) -> int:
         """Returns how many values an argument of the user's functions, such as "own", can take."""
         if name == "crowd":
             return len(self.menus) * count_multisets(self._menu_length, self.players)
@@ -111,7 +111,7 @@ class Views:
             "action": self.num_actions,
         }[name]
 
-    def argument_indices(self, name: str, places: Places) -> Array | int:
+    def argument_indices(self, name: str, places: SituationIndices) -> Array | int:
         """Returns the index of the value that the argument `name`, such as "own", has in each
         situation.
         """
@@ -135,7 +135,7 @@ class Views:
         ]
         return (worlds * self.rivals.count + others) * self.num_owns + states
 
-    def of_players(self, worlds: Array, owns: Array) -> Array:
+    def views_of_all_players(self, worlds: Array, owns: Array) -> Array:
         """Returns each player's view as `[N, n]`, from `[N]` worlds and `[N, n]` own states."""
         everyone = _count_by_row(owns, self.num_owns)
         others = (everyone[:, None] - np.eye(self.num_owns, dtype=int)).clip(min=0)
@@ -153,7 +153,7 @@ class Views:
         )
 
 
-def check_size(
+def check_views_fit_memory(
     players: int, worlds: int, owns: int, actions: float, advice: str = SIZE_ADVICE
 ) -> None:
     """Raises InputError if a population's (view, action) pairs would not fit in memory.
@@ -163,7 +163,7 @@ def check_size(
     """
     views = min(worlds * owns * count_multisets(owns, players - 1), 2**200)
     subject = f"With {views:.2g} views of a player, this population"
-    memory.check_fits(views * actions * _BYTES_PER_CHOICE, subject, advice)
+    memory.check_fits_in_memory(views * actions * _BYTES_PER_CHOICE, subject, advice)
 
 
 def _count_by_row(symbols: Array, count: int) -> Array:

@@ -11,10 +11,10 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array, unique_indices
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.building.calls import NamedFunction
-from cmg_spiel.model.naming.names import Names, distinct, spelled
-from cmg_spiel.model.populations.multisets import Counts
-from cmg_spiel.model.populations.views import Places, Views
+from cmg_spiel.model.building.calls import UserFunction
+from cmg_spiel.model.naming.names import Names, make_names_unique, value_to_name
+from cmg_spiel.model.populations.multisets import FrozenCounter
+from cmg_spiel.model.populations.views import SituationIndices, Views
 
 _BATCH_SIZE = 50_000
 
@@ -27,19 +27,21 @@ class View(NamedTuple):
 
     world: Any
     own: Any
-    rivals: Counts
+    rivals: FrozenCounter
 
     def __str__(self) -> str:
         """Returns a name such as `boom: 3 among {1: 2, 4: 1}`: world, own state and rivals."""
-        parts = [] if self.world is None else [spelled(self.world)]
+        parts = [] if self.world is None else [value_to_name(self.world)]
         if self.own is not None or self.rivals.keys() - {None}:
-            others = ", ".join(f"{spelled(own)}: {count}" for own, count in self.rivals.items())
-            parts.append(spelled(self.own) + f" among {{{others}}}" * bool(others))
+            others = ", ".join(
+                f"{value_to_name(own)}: {count}" for own, count in self.rivals.items()
+            )
+            parts.append(value_to_name(self.own) + f" among {{{others}}}" * bool(others))
         return ": ".join(parts) or "s0"
 
 
-class _MissingKeyRecordingCounter(Counts):
-    """`Counts` that record each missing key asked for, so that a misspelling can be refused."""
+class _MissingKeyRecordingCounter(FrozenCounter):
+    """Counts that record each missing key asked for, so that a misspelling can be refused."""
 
     def __init__(self, counts: Any = (), name: str = "", absent: set[Any] | None = None) -> None:
         dict.update(self, counts)
@@ -53,7 +55,7 @@ class _MissingKeyRecordingCounter(Counts):
         return self[key] or default
 
 
-class Rule(NamedTuple):
+class FunctionTable(NamedTuple):
     """A table of a user's function, with a result for each combination of arguments that occurs.
 
     Attributes:
@@ -73,7 +75,7 @@ class Rule(NamedTuple):
         """The mean number of possible next states per row of a table of transitions."""
         return self.answers.nnz / len(self.codes)
 
-    def rows(self, views: Views, places: Places) -> Array:
+    def rows(self, views: Views, places: SituationIndices) -> Array:
         """Returns, for each given situation, the index of the function's result in `answers`."""
         codes = _argument_codes(views, self.names, self.sizes, places)
         return codes if len(self.codes) == math.prod(self.sizes) else self.codes.searchsorted(codes)
@@ -91,8 +93,11 @@ class Vocabulary:
     _absent: set[Any] = dataclasses.field(default_factory=set)
 
     def tabulate(
-        self, names: tuple[str, ...], places: Places, ask: Callable[[list[tuple[Any, ...]]], Any]
-    ) -> Rule:
+        self,
+        names: tuple[str, ...],
+        places: SituationIndices,
+        ask: Callable[[list[tuple[Any, ...]]], Any],
+    ) -> FunctionTable:
         """Tabulates a function of the arguments `names` over their distinct values in some
         situations.
 
@@ -101,7 +106,9 @@ class Vocabulary:
         The `answers` of the result are the list of what `ask` gave for each batch.
         """
         views = self.views
-        sizes = tuple(len(self.shocks) if n == "shock" else views.size_of(n) for n in names)
+        sizes = tuple(
+            len(self.shocks) if n == "shock" else views.num_argument_values(n) for n in names
+        )
         codes = unique_indices(
             _argument_codes(views, names, sizes, places).ravel(), math.prod(sizes)
         )
@@ -114,12 +121,12 @@ class Vocabulary:
         for first in range(0, len(codes), _BATCH_SIZE):
             batch = [values[index[first : first + _BATCH_SIZE]] for values, index in columns]
             answers.append(ask(list(zip(*batch, strict=True)) or [()]))
-        return Rule(names, sizes, codes, answers)
+        return FunctionTable(names, sizes, codes, answers)
 
-    def numbers(self, function: NamedFunction, places: Places) -> Rule:
+    def tabulate_numbers(self, function: UserFunction, places: SituationIndices) -> FunctionTable:
         """Tabulates a user's numeric function, such as a reward, in the given situations."""
-        found = self.tabulate(function.names, places, function.numbers)
-        function.check_repeatable()
+        found = self.tabulate(function.names, places, function.tabulate_numbers)
+        function.check_deterministic()
         return found._replace(answers=np.concatenate(found.answers))
 
     def refuse_unknown_keys(self, improbable: Container[Any] = ()) -> None:
@@ -178,12 +185,12 @@ class Vocabulary:
         }
         return map(plain[name].__getitem__, indices.tolist())
 
-    def _crowd_counters(self, indices: Array) -> Iterator[Counts]:
+    def _crowd_counters(self, indices: Array) -> Iterator[FrozenCounter]:
         """Yields a `Counter` of actions for each crowd index. The indices must be in increasing
         order.
         """
         views = self.views
-        menus, ranks = np.divmod(indices, views.size_of("crowd") // len(views.menus))
+        menus, ranks = np.divmod(indices, views.num_argument_values("crowd") // len(views.menus))
         for menu in np.unique(menus):
             actions = list(itertools.compress(self.actions, views.menus[menu]))
             for pairs in _nonzero_items(
@@ -197,7 +204,10 @@ class Vocabulary:
 
         The states' names are computed on demand, since there may be millions of views.
         """
-        players, actions = self.views.players, tuple(distinct(map(spelled, self.actions)))
+        players, actions = (
+            self.views.players,
+            tuple(make_names_unique(map(value_to_name, self.actions))),
+        )
         states: Any = _LazyTuple(self.views.size, self._state_names)
         values: Any = _LazyTuple(self.views.size, functools.partial(self.argument_values, "state"))
         named = tuple(f"p{player}" for player in range(players))
@@ -213,12 +223,14 @@ class Vocabulary:
 
     def _state_names(self, indices: Array) -> Iterator[str]:
         """Yields distinct names for the views at some indices."""
-        return iter(distinct(map(str, self.argument_values("state", indices))))
+        return iter(make_names_unique(map(str, self.argument_values("state", indices))))
 
     @functools.cached_property
-    def spellings(self) -> tuple[list[str], list[str]]:
+    def world_and_own_state_names(self) -> tuple[list[str], list[str]]:
         """The names of the worlds, and of the own states."""
-        return distinct(map(spelled, self.worlds)), distinct(map(spelled, self.owns))
+        return make_names_unique(map(value_to_name, self.worlds)), make_names_unique(
+            map(value_to_name, self.owns)
+        )
 
 
 class _LazyTuple(Sequence[Any]):
@@ -258,7 +270,7 @@ def _nonzero_items(counts: Array, values: Sequence[Any]) -> Iterator[Iterator[tu
 
 
 def _argument_codes(
-    views: Views, names: Sequence[str], sizes: Sequence[int], places: Places
+    views: Views, names: Sequence[str], sizes: Sequence[int], places: SituationIndices
 ) -> Array:
     """Encodes the values of a function's arguments in each situation as one mixed-radix integer.
 

@@ -10,9 +10,9 @@ from cmg_spiel.base import placement
 from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of, with_tables
+from cmg_spiel.model.game import MarkovGame, game_from_tables, names_of, tables_of, with_tables
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import move_labels, player_labels
+from cmg_spiel.model.naming.labels import player_labels, state_and_joint_action_labels
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters.adjoint.reward_gradient import reward_gradient
 from cmg_spiel.parameters.equilibria import Equilibrium, find_equilibrium
@@ -75,7 +75,7 @@ def _call_on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) ->
     import jax
 
     def call(*given: Any) -> Any:
-        with placement.in_numpy():
+        with placement.numpy_only():
             found = function(*jax.tree.map(lambda leaf: np.asarray(leaf).astype(float), given))
         return jax.tree.map(lambda leaf, like: np.array(leaf, like.dtype), found, shapes)
 
@@ -132,11 +132,14 @@ class _HostSolver:
         tables = tables_of(game, "differentiable")
         self._start = None if start is None else to_profile(game, start, "start")
         self._utility = make_instance(game, utility, np.zeros(0)).problem.utility
-        self._game, self._rows = game_of(tables, names_of(game)), tables.moves.padded_rows()
+        self._game, self._rows = (
+            game_from_tables(tables, names_of(game)),
+            tables.moves.indices_in_dense_table(),
+        )
         self._is_before_end = ~tables.ended[tables.moves.states]
         self._latest: tuple[Array, Equilibrium] | None = None
         self.shape = (game.num_players, *tables.moves.shape)
-        self.axes = player_labels(names_of(game)), *move_labels(names_of(game))
+        self.axes = player_labels(names_of(game)), *state_and_joint_action_labels(names_of(game))
         self.policy_shapes = [legal.shape for legal in game.legal]
 
     def forward(self, rewards: Array) -> tuple[Profile, Profile]:

@@ -17,7 +17,7 @@ from cmg_spiel.parameters.regularity import (
     no_derivative_error,
     require_regular_conditions,
 )
-from cmg_spiel.utilities.term import parts_of, per_player
+from cmg_spiel.utilities.term import summands_of, terms_by_player
 from cmg_spiel.utilities.terms import InequityAversion
 
 _WHERE = "in the rewards"
@@ -63,13 +63,16 @@ def _log_policy_gradient(
     """
     equations, policy = conditions.equations, conditions.point.policy
     tables, stack = equations.tables, equations.stack
-    rewards, joint_policy = equations.stacked(occupancy_gradient), policy[stack.parts].prod(axis=0)
-    chain = MatrixChain(tables.chain_of(joint_policy), tables.continuation)
+    rewards, joint_policy = (
+        equations.stack_profile(occupancy_gradient),
+        policy[stack.parts].prod(axis=0),
+    )
+    chain = MatrixChain(tables.chain_from_move_probabilities(joint_policy), tables.continuation)
     values = chain.values(stack.policy_totals(rewards * policy).reshape(tables.num_states, -1).T)
     next_values = (values * tables.continuation) @ tables.transitions.T
     by_move = joint_policy * (occupancy[:, tables.moves.states] * next_values).sum(axis=0)
     immediate = (
-        equations.stacked(profile_gradient) + rewards * occupancy[stack.owners, stack.states]
+        equations.stack_profile(profile_gradient) + rewards * occupancy[stack.owners, stack.states]
     )
     future = stack.sum_by_choice(np.tile(by_move, (tables.num_players, 1)))
     return np.asarray(policy * immediate + future)
@@ -87,7 +90,9 @@ def _gradient_through_inequity_aversion(
         weights: `[X]`: the multipliers of the terms' equations.
     """
     problem, point = conditions.instance.problem, conditions.point.terms
-    parts = (part for own in per_player(problem.utility, len(direct)) for part in parts_of(own))
+    parts = (
+        part for own in terms_by_player(problem.utility, len(direct)) for part in summands_of(own)
+    )
     if not (point and any(isinstance(part, InequityAversion) for part in parts)):
         return 0.0
     gradient, tables = np.zeros_like(direct), problem.tables
@@ -100,7 +105,7 @@ def _gradient_through_inequity_aversion(
             old, new = problem.objectives[player.number], raised.objectives[player.number]
             if old and new:
                 jacobian = old.by_move(new.pieces - old.pieces) / size
-                mix = player.mixes(point.unknowns)[0]
+                mix = player.piece_weights(point.unknowns)[0]
                 occupancy = (
                     np.exp(point.unknowns[player.log_occupancy])[tables.moves.states] * point.joint
                 )

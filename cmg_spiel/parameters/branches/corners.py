@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cmg_spiel.algorithms.continuation import tracker
-from cmg_spiel.algorithms.continuation.corrector import orient
+from cmg_spiel.algorithms.continuation.corrector import with_oriented_tangent
 from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint, ParameterRange
 from cmg_spiel.parameters.branches.predictor import BranchPredictor, parameter_direction
 from cmg_spiel.parameters.conditions import FINAL_TEMPERATURE, EquilibriumConditions
@@ -52,8 +52,8 @@ def bypass_degenerate_corner(
             continue
         curve = BranchCurve(model, span, smoothed)
         with contextlib.suppress(np.linalg.LinAlgError):
-            here = orient(curve, BranchPoint(smoothed, start.parameter), direction)
-            steps = tracker.follow(curve, here, BranchPredictor(curve))
+            here = with_oriented_tangent(curve, BranchPoint(smoothed, start.parameter), direction)
+            steps = tracker.follow_curve(curve, here, BranchPredictor(curve))
             for there in filter(None, itertools.islice(steps, _MAX_STEPS)):
                 conditions, position = there.point
                 exact = parameter_direction(there) and _solve_at_temperature(

@@ -83,7 +83,7 @@ class BranchCurve:
         self._differences = FiniteDifferences(model)
         self.is_large = model.initial.problem.interface.size_in_bytes > _LARGE_BYTES
 
-    def at(self, coordinates: Array) -> BranchPoint:
+    def point_at(self, coordinates: Array) -> BranchPoint:
         if not np.isfinite(coordinates).all():
             raise np.linalg.LinAlgError("A step is not finite.")
         position, latest = float(coordinates[-1]), self._latest

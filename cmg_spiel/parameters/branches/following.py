@@ -97,7 +97,7 @@ def follow(
         ConvergenceWarning: The branch stops short, as after Ctrl-C. It holds what was found.
         UserWarning: The parameter has no effect.
     """
-    span, seconds = _validated_range(name, between, fixed), clock.seconds_of(time_limit)
+    span, seconds = _validated_range(name, between, fixed), clock.time_limit_in_seconds(time_limit)
     bounds = {name: (min(span), max(span))}
     with one_blas_thread():
         checked = Model(

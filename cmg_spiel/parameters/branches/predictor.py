@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, orient
+from cmg_spiel.algorithms.continuation.corrector import OrientedPoint, with_oriented_tangent
 from cmg_spiel.algorithms.continuation.tracker import Prediction
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.parameters.branches.curve import BranchCurve, BranchPoint
@@ -106,7 +106,7 @@ class BranchPredictor:
         coordinates, rate = here.point.coordinates, here.tangent[index]
         behind = coordinates + min(-2 * coordinates[index] / rate, _MAX_LENGTH) * here.tangent
         behind[-1] = np.clip(behind[-1], END_MARGIN / 2, 1 - END_MARGIN / 2)
-        origin = orient(self._curve, self._curve.at(behind), rate, index)
+        origin = with_oriented_tangent(self._curve, self._curve.point_at(behind), rate, index)
         self.has_turned_corner = True
         return Prediction(origin, origin.point.coordinates, length, index)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.algorithms.continuation import tracker
-from cmg_spiel.algorithms.continuation.corrector import correct, orient
+from cmg_spiel.algorithms.continuation.corrector import correct_onto_curve, with_oriented_tangent
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.parameters import equilibria
@@ -25,7 +25,7 @@ from cmg_spiel.parameters.conditions import EquilibriumConditions, conditions_at
 from cmg_spiel.parameters.model import Model
 from cmg_spiel.parameters.regularity import singular_jacobian_message
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import with_caveat
+from cmg_spiel.solving import with_approximation_caveat
 
 _MAX_STEPS, _MAX_RESTARTS = 100_000, 200
 _RESTART_OFFSETS = (1e-3, 1e-2)
@@ -200,8 +200,8 @@ class BranchTracer:
         predictor = BranchPredictor(curve)
         self._set_restart_point(start)
         try:
-            here = orient(curve, start, self._direction)
-            for there in tracker.follow(curve, here, predictor):
+            here = with_oriented_tangent(curve, start, self._direction)
+            for there in tracker.follow_curve(curve, here, predictor):
                 self._steps += 1
                 if self._steps > _MAX_STEPS:
                     return None
@@ -257,7 +257,9 @@ class BranchTracer:
         range.
         """
         conditions, (first, last) = point.conditions, self._span
-        changes = conditions.point.policy - conditions.equations.stacked(self.solutions[-1].profile)
+        changes = conditions.point.policy - conditions.equations.stack_profile(
+            self.solutions[-1].profile
+        )
         distance = (conditions.instance.values[0] - self.values[-1]) / (last - first)
         return np.abs(changes).max(), abs(distance)
 
@@ -269,7 +271,7 @@ class BranchTracer:
             self._supports.add(support)
 
     def _record_solution(self, position: float, solution: Solution) -> None:
-        self.solutions.append(with_caveat(solution))
+        self.solutions.append(with_approximation_caveat(solution))
         self.values.append(float(self._span.values_at(position)[0]))
         self._position, self._profile = position, solution.profile
         self._bar.update(round(100 * position) - self._bar.n)
@@ -299,7 +301,9 @@ def _locate_fold(
 
     def point_at(fraction: float) -> BranchPoint:
         guess = before.point.coordinates + fraction * chord
-        return (correct(curve, before, guess, length, may_bifurcate=False) or before).point
+        return (
+            correct_onto_curve(curve, before, guess, length, may_bifurcate=False) or before
+        ).point
 
     search = optimize.minimize_scalar(
         lambda fraction: loss(point_at(fraction)), bounds=(0, 1), options={"xatol": 1e-4}

@@ -29,7 +29,7 @@ from cmg_spiel.parameters.reporting import (
     time_limited,
 )
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import with_caveat
+from cmg_spiel.solving import with_approximation_caveat
 
 _ROUNDING = 1e-15
 """The relative rounding error of the objective's value."""
@@ -96,7 +96,7 @@ def design(
         ConvergenceWarning: The result is not a local optimum.
         UserWarning: At the result, `solve` gives another equilibrium; or a parameter has no effect.
     """
-    seconds = clock.seconds_of(time_limit)
+    seconds = clock.time_limit_in_seconds(time_limit)
     checked = Model(model, initial, "initial", bounds=bounds, symmetric=symmetric)
     check_signature("objective", objective, list(checked.names), positional=1)
     with (
@@ -113,7 +113,7 @@ def design(
         except KeyboardInterrupt:
             converged, message = False, f"Not converged. {interruption_message()}"
     issue_result_warnings(converged, message, caveats)
-    best, solution = function.best, with_caveat(function.solution)
+    best, solution = function.best, with_approximation_caveat(function.solution)
     message = " ".join([message, *caveats])
     return Design(checked.values_by_name(best.x), best.value, solution, converged, message)
 

@@ -10,8 +10,8 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import player_labels, table_labels
-from cmg_spiel.model.play import Play, counts_in
+from cmg_spiel.model.naming.labels import player_labels, state_and_action_labels
+from cmg_spiel.model.play import Play, reorder_counts_for_game
 
 
 def read_counts(game: MarkovGame, play: Any) -> Array:
@@ -21,10 +21,10 @@ def read_counts(game: MarkovGame, play: Any) -> Array:
     Players with fewer than A actions are padded with zeros. Bad counts raise InputError.
     """
     names = names_of(game)
-    given: Any = counts_in(game, play, "play") if isinstance(play, Play) else play
+    given: Any = reorder_counts_for_game(game, play, "play") if isinstance(play, Play) else play
     if labelled.has_labels(given):
         labels, tables = zip(*given.items(), strict=True) if len(given) else ((), ())
-        named = dict(zip(player_labels(names).places_by_name(labels), tables, strict=True))
+        named = dict(zip(player_labels(names).indices_by_name(labels), tables, strict=True))
         given = [named.get(i, np.zeros(legal.shape)) for i, legal in enumerate(game.legal)]
     if not isinstance(given, Iterable) or len(given := list(given)) != game.num_players:
         raise InputError(
@@ -34,7 +34,9 @@ def read_counts(game: MarkovGame, play: Any) -> Array:
     counts = np.zeros((game.num_players, game.num_states, max(game.num_actions)))
     for player, (table, legal) in enumerate(zip(given, game.legal, strict=True)):
         label = f"The counts of {game.player_names[player]}"
-        ordered = labelled.align_by_labels(label, table, *table_labels(names, player), fill=0)
+        ordered = labelled.align_by_labels(
+            label, table, *state_and_action_labels(names, player), fill=0
+        )
         seen = checks.float_array(label, ordered)
         if seen.shape != legal.shape:
             raise InputError(

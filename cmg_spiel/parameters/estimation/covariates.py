@@ -8,12 +8,12 @@ import numpy as np
 
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.reader import read_rows
+from cmg_spiel.formats.play_logs.reader import read_log_rows
 from cmg_spiel.formats.sheets.frames import is_frame
-from cmg_spiel.formats.sheets.sheet import Column, plain_title
+from cmg_spiel.formats.sheets.sheet import Column, normalize_title
 from cmg_spiel.formats.text import cell_text
 from cmg_spiel.model.building import calls
-from cmg_spiel.model.naming.spelling import Lookup
+from cmg_spiel.model.naming.spelling import NameLookup
 from cmg_spiel.parameters.estimation.market import Market
 from cmg_spiel.parameters.estimation.observations import (
     Observations,
@@ -34,13 +34,13 @@ class _MarketModels:
         self._build, self._covariates, self.labels = build_model, covariates, list(covariates)
         self._models: dict[Hashable, Model] = {}
         self._layouts: dict[Any, int] = {}
-        self._lookup = Lookup([_label_text(label) for label in covariates])
+        self._lookup = NameLookup([_label_text(label) for label in covariates])
         self.indices_of_labels(covariates, "markets")
 
     def __getitem__(self, index: int) -> Model:
         own = self._covariates[label := self.labels[index]]
         if (key := _hashable_key(own)) not in self._models:
-            with calls.skip_repeat_checks() if self._models else contextlib.nullcontext():
+            with calls.skip_determinism_checks() if self._models else contextlib.nullcontext():
                 model = self._build(
                     fixed=own, market=f" in the market {label!r}", layouts=self._layouts
                 )
@@ -127,7 +127,7 @@ def _observations_from_log(
             "pass read_play(..., columns={'market': 'city'})."
         )
     labels = column.names()
-    for number in log.sheet.row_numbers[labels.test(lambda cell: not cell)][:1]:
+    for number in log.sheet.row_numbers[labels.rows_matching(lambda cell: not cell)][:1]:
         raise InputError(f"{log.sheet.path}, row {number}: {column.title} is empty.")
     markets = np.array(models.indices_of_labels(labels.cells))[labels.codes]
     used, inverse = np.unique(markets, return_inverse=True)
@@ -138,7 +138,7 @@ def _observations_from_log(
         part = log if len(own) == len(markets) else log.select(own)
         # Indices replace the labels, since one such as NA would be read as a missing value.
         indexed = Column("market", list(map(str, range(len(models.labels)))), markets[own])
-        rows = read_rows(part._replace(keys=part.keys | {"market": indexed}), game)
+        rows = read_log_rows(part._replace(keys=part.keys | {"market": indexed}), game)
         observations = observations_from_log_rows(game, rows, options, markets[own])
         order = observations.clusters.argsort(kind="stable")
         indices, starts = np.unique(observations.clusters[order], return_index=True)
@@ -150,7 +150,9 @@ def _read_covariates(given: Any) -> Covariates:
     if is_frame(given):
         for title in given.columns[given.columns.duplicated()][:1]:
             raise InputError(f"markets has several columns {title!r}.")
-        if titles := [t for t in given.columns if plain_title(str(t)) in ("market", "marketid")]:
+        if titles := [
+            t for t in given.columns if normalize_title(str(t)) in ("market", "marketid")
+        ]:
             given = given.set_index(titles[0])
         for label in given.index[given.index.duplicated()][:1]:
             raise InputError(f"markets has several rows for {label!r}. It takes one for each.")

@@ -89,7 +89,7 @@ def fit(
     """
     starts, pool = checks.integer("starts", starts, minimum=1), as_executor(executor)
     rng = np.random.default_rng(checks.integer("seed", seed, minimum=0))
-    seconds = clock.seconds_of(time_limit)
+    seconds = clock.time_limit_in_seconds(time_limit)
     if errors not in get_args(StandardErrorKind):
         raise InputError(
             f"errors must be one of {', '.join(get_args(StandardErrorKind))}, not {errors!r}."
@@ -97,7 +97,7 @@ def fit(
     arguments = signature_of(model).parameters
     estimated = initial.keys() if hasattr(initial, "keys") else ()
     defaults = {name: each.default for name, each in arguments.items() if name not in estimated}
-    transitions = bool(checks.switch("transitions", transitions))
+    transitions = bool(checks.optional_bool("transitions", transitions))
     options = ReadOptions(transitions, errors == "clustered", defaults)
 
     def read_panel(symmetric: bool | None) -> Panel:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse, special
 
-from cmg_spiel.base.arrays import Array, normalized
+from cmg_spiel.base.arrays import Array, normalize_rows
 from cmg_spiel.parameters.estimation.clusters import ClusterCorrection
 from cmg_spiel.parameters.estimation.observations import Observations
 
@@ -159,7 +159,7 @@ class Likelihood:
         policy = np.zeros((len(firsts), columns.max(initial=0) + 1))
         # A draw gives any rounding error to the last column, which must be a real choice.
         policy[rows, -1 - columns] = cells.probabilities[choices]
-        policy, rng = normalized(policy), np.random.default_rng(0)
+        policy, rng = normalize_rows(policy), np.random.default_rng(0)
         totals = self._totals[choices[firsts]].round().astype(np.int64)
         drawn = [
             2 * special.rel_entr(rng.multinomial(totals, policy), totals[:, None] * policy).sum()

@@ -18,7 +18,7 @@ from cmg_spiel.parameters.estimation.quotient_cache import CachedDifferences
 from cmg_spiel.parameters.estimation.transitions import TransitionCells
 from cmg_spiel.parameters.model import Model, ModelInstance
 from cmg_spiel.solution import Solution
-from cmg_spiel.solving import with_caveat
+from cmg_spiel.solving import with_approximation_caveat
 
 _INVERSE_ITERATIONS = 5
 _CACHE_BYTES = 3e8
@@ -93,12 +93,12 @@ class Market:
         if counts is None:
             counts = np.bincount(self.cells, self.observations.counts, len(self.groups))
         stack, counts = self._stack, counts[self.is_choice]
-        totals = stack.own_totals(counts)
+        totals = stack.policy_totals_by_choice(counts)
         weights = counts + min(1.0, 0.01 * totals[totals > 0].mean() if counts.any() else 1.0)
         if rng:
             weights = rng.gamma(weights + 0.5)
         return self.model.initial.problem.expand_to_all_players(
-            stack.split(weights / stack.own_totals(weights))
+            stack.split(weights / stack.policy_totals_by_choice(weights))
         )
 
     @np.errstate(divide="ignore")
@@ -195,10 +195,10 @@ class Market:
 
         They are the change of each cell's log probability, and the change of the chart coordinates.
         """
-        change = self._copy_unless_caching_factors(conditions).solver.rough_newton_step(
+        change = self._copy_unless_caching_factors(conditions).solver.unrefined_newton_step(
             conditions.residual
         )
-        in_chart = conditions.equations.chart_step(conditions.point, change, 0.0)
+        in_chart = conditions.equations.to_chart_step(conditions.point, change, 0.0)
         return self._pad_with_transition_cells(change[conditions.policy_indices]), in_chart
 
     def bifurcation_eigenpair(self, conditions: EquilibriumConditions) -> tuple[Array, float]:
@@ -215,7 +215,7 @@ class Market:
         for _ in range(_INVERSE_ITERATIONS):
             mode /= np.linalg.norm(mode) or 1.0
             residual[: len(mode)] = mode * conditions.point.temperatures[-len(mode) :]
-            mode = solver.rough_newton_step(residual)[conditions.policy_indices]
+            mode = solver.unrefined_newton_step(residual)[conditions.policy_indices]
         return self._pad_with_transition_cells(mode), float(np.linalg.norm(mode))
 
     def jacobians(
@@ -255,7 +255,7 @@ class Market:
         solution = equilibria.certified_solution(conditions)
         if not solution.converged:
             solution = self._solve(conditions.instance, conditions.profile).solution
-        return with_caveat(solution)
+        return with_approximation_caveat(solution)
 
     def _transition_probabilities(self, conditions: EquilibriumConditions) -> Array:
         return self._transitions.probabilities(conditions.instance.problem.game)

@@ -11,13 +11,13 @@ from cmg_spiel.algorithms.homotopy.stacking import StackedChoices, stacked_choic
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import Log, read_log
-from cmg_spiel.formats.play_logs.reader import read_rows
+from cmg_spiel.formats.play_logs.reader import read_log_rows
 from cmg_spiel.formats.play_logs.rows import LogRows
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.labelled import label_positions
 from cmg_spiel.model.naming.labels import player_labels
-from cmg_spiel.model.play import Steps
+from cmg_spiel.model.play import ObservedTransitions
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.parameters.estimation.counts import read_counts
 from cmg_spiel.parameters.estimation.read_options import ReadOptions
@@ -70,7 +70,7 @@ def read_observations(
         cluster: The cluster of all the play. With None, each market, subject or episode is one.
     """
     if log := as_log_or_none(play, game):
-        rows = read_rows(log, game)
+        rows = read_log_rows(log, game)
         clusters = (
             _cluster_ids_by_row(rows) if cluster is None else np.full(len(rows.weights), cluster)
         )
@@ -135,7 +135,7 @@ def _simulation_observations(
     origins = states[episode, step, 0]
     waiting = np.transpose([legal.argmax(axis=1)[origins] for legal in game.legal])
     joint = np.where(actions[episode, step] < 0, waiting, actions[episode, step])
-    steps = Steps(origins, joint, states[episode, step + 1, 0], np.ones(len(origins)))
+    steps = ObservedTransitions(origins, joint, states[episode, step + 1, 0], np.ones(len(origins)))
     return Observations.concatenate(
         [choices, _transition_observations(game, steps, clusters[episode])]
     )
@@ -165,7 +165,9 @@ def _choice_observations(game: MarkovGame, *columns: Any) -> Observations:
     return Observations(cells, counts, clusters).select(cells >= 0)
 
 
-def _transition_observations(game: MarkovGame, steps: Steps, clusters: Array) -> Observations:
+def _transition_observations(
+    game: MarkovGame, steps: ObservedTransitions, clusters: Array
+) -> Observations:
     moves = interface_of(game).moves.find(steps.states, list(steps.actions.T)).astype(np.int64)
     cells = choice_numbering(game).size + moves * game.num_states + steps.targets
     return Observations(cells, steps.counts, clusters)

@@ -7,9 +7,9 @@ import numpy as np
 
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.rows import LogRows
-from cmg_spiel.formats.sheets.sheet import first_rows, plain_title
+from cmg_spiel.formats.sheets.sheet import first_row_with_same_keys, normalize_title
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.naming.spelling import normal_form, shown
+from cmg_spiel.model.naming.spelling import normal_form, quote_truncated
 from cmg_spiel.model.populations.game import PopulationGame
 
 
@@ -48,22 +48,25 @@ class ReadOptions(NamedTuple):
         other is a row that repeats a player's choice of the same period.
         """
         path, numbers = rows.sheet.path, rows.sheet.row_numbers
-        arguments = {plain_title(name): name for name in (*self.defaults, *self.covariates)}
+        arguments = {normalize_title(name): name for name in (*self.defaults, *self.covariates)}
         for title, column in rows.log.others.items():
-            if (name := arguments.get(plain_title(title))) is None:
+            if (name := arguments.get(normalize_title(title))) is None:
                 continue
             values, markets = column.names(normal_form), rows.keys.get("market")
-            if markets and np.any(values.codes != values.codes[first_rows(markets.codes)]):
+            if markets and np.any(
+                values.codes != values.codes[first_row_with_same_keys(markets.codes)]
+            ):
                 advice = "It varies within a market, so make it part of the state."
             elif name in self.covariates or values.cells == [normal_form(str(self.defaults[name]))]:
                 continue
             else:
                 advice = "Give each market's value in markets=, or drop the column."
             raise InputError(
-                f"{path} has a column {shown(title)}, which the model takes too, but fit reads no "
+                f"{path} has a column {quote_truncated(title)}, which the model takes too, but "
+                "fit reads no "
                 f"covariate from a log. {advice}"
             )
-        if not self.is_clustered and (firsts := rows.first_rows_of_choices()) is not None:
+        if not self.is_clustered and (firsts := rows.first_row_of_same_decision()) is not None:
             (repeats,) = np.nonzero((firsts != np.arange(len(firsts))) & (rows.weights > 0))
             for row in repeats[:1]:
                 raise InputError(

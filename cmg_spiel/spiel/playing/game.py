@@ -121,7 +121,7 @@ def to_spiel(
     """
     if not isinstance(markov_game, MarkovGame):
         raise InputError(f"to_spiel takes a MarkovGame, not {markov_game!r}. See tabularize.")
-    if not validation.has_proper_rows(interface_of(markov_game)):
+    if not validation.has_stochastic_transitions(interface_of(markov_game)):
         raise InputError(
             "OpenSpiel cannot play this game: it was built with check=False, and its "
             "transitions are no probabilities."

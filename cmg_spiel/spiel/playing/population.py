@@ -66,7 +66,7 @@ class PopulationState(TableState):
         if player != CHANCE:
             return super()._action_to_string(player, action)
         words = self._simulator.rules.words
-        worlds, own_states = words.spellings
+        worlds, own_states = words.world_and_own_state_names
         if action >= self._num_outcomes():
             return f"Outcome {action}"
         if len(self._draws) == 1:

@@ -109,12 +109,12 @@ class PopulationSimulator:
 
     def _view_indices(self, world: int, *own_states: int) -> _PerPlayer:
         """Returns the index of each player's view, given the world and all own states."""
-        views = self.rules.views.of_players(np.array([world]), np.array([own_states]))
+        views = self.rules.views.views_of_all_players(np.array([world]), np.array([own_states]))
         return tuple(views[0].tolist())
 
     def _rewards(self, views: _PerPlayer, actions: _PerPlayer) -> list[float]:
         """Returns each player's reward, given each player's view index and action."""
-        places = self.rules.places(np.array([views]), np.array([actions]))
+        places = self.rules.situation_indices(np.array([views]), np.array([actions]))
         return list(self.rules.rewards_at(places)[0].tolist())
 
     def _next_state_lotteries(
@@ -124,7 +124,9 @@ class PopulationSimulator:
         own state, given each player's view index and action, and the common shock.
         """
         rules = self.rules
-        places = rules.places(np.array([views]), np.array([actions]))._replace(shocks=shock)
+        places = rules.situation_indices(np.array([views]), np.array([actions]))._replace(
+            shocks=shock
+        )
         return [
             _lottery(*_csr_row_entries(rule.answers, row))
             for rule, count in ((rules.world_move, 1), (rules.move, len(views)))

@@ -13,10 +13,10 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.play import Play, in_game
+from cmg_spiel.model.play import Play, reorder_play_for_game
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.model.populations.named_players import NamedPlayers, lifted
-from cmg_spiel.model.profile import NamedProfile, PolicyLike, profile_in, read_profile
+from cmg_spiel.model.populations.named_players import NamedPlayersGame, profile_for_named_players
+from cmg_spiel.model.profile import NamedProfile, PolicyLike, read_profile, reorder_profile_for_game
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.policies.tabular import MarkovPolicy
@@ -70,7 +70,7 @@ def to_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile:
         isinstance(game, PopulationGame) and _is_single_policy_table(policy)
     ):
         policy = [policy] * game.num_players
-    policy = labelled.by_player(name, policy, names_of(game))
+    policy = labelled.read_list_by_player(name, policy, names_of(game))
     is_list = isinstance(policy, list | tuple) and not isinstance(policy, NamedProfile)
     if is_list and len(policy) == game.num_players:
         entries, policy = policy, list(policy)
@@ -106,20 +106,22 @@ def _joint_policy_to_profile(
     """
     own_game = getattr(policy, "markov_game", None) or getattr(policy, "game", None)
     own_game = policy._game if isinstance(policy, Play) else own_game
-    if isinstance(game, NamedPlayers) and isinstance(own_game, PopulationGame):
-        return lifted(game, _joint_policy_to_profile(game._population, policy, players, name))
+    if isinstance(game, NamedPlayersGame) and isinstance(own_game, PopulationGame):
+        return profile_for_named_players(
+            game, _joint_policy_to_profile(game._population, policy, players, name)
+        )
     if not is_spiel_policy(policy):
         if policy.profile is None and hasattr(policy, "joint"):
             raise InputError(f"{name} has no profile, since its players must randomize together.")
         if isinstance(policy, Play):
-            return in_game(game, policy, name).profile
-        return profile_in(game, policy.profile, names_of(own_game or game), name)
+            return reorder_play_for_game(game, policy, name).profile
+        return reorder_profile_for_game(game, policy.profile, names_of(own_game or game), name)
     if isinstance(policy, MarkovPolicy):
         # Rows are matched by state name, so discount, horizon and payoffs may differ. But where
         # one OpenSpiel game was tabularized with two different keys, the names do not match.
         own = policy.markov_game
         if own.state_names == game.state_names or str(source_of(game).game) != str(policy.game):
-            return profile_in(game, policy.to_arrays(), names_of(own), name)
+            return reorder_profile_for_game(game, policy.to_arrays(), names_of(own), name)
     return _profile_by_querying_policy(game, policy, players, name)
 
 
@@ -177,7 +179,9 @@ def _profile_by_querying_policy(
     indices = {state: index for index, state in enumerate(state_names)}
     for state, _, _ in stepping.random_play(source.game, _PLAY_STEPS, _PLAY_DEPTH):
         for player in players:
-            if not source.deciding[player, index := indices[source.name_of(state, player)]]:
+            if not source.deciding[
+                player, index := indices[source.markov_state_name(state, player)]
+            ]:
                 continue
             try:
                 first, row = profile[player][index], query(state, player)

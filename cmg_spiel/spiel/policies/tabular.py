@@ -113,7 +113,7 @@ class MarkovPolicy(spiel_policy.TabularPolicy):
             raise InputError("No single player moves in this state: say whose row you want.")
         if isinstance(state, pyspiel.TurnBasedSimultaneousState):
             state = state.simultaneous_game_state()
-        return observation_string(player, self._source.name_of(state, player))
+        return observation_string(player, self._source.markov_state_name(state, player))
 
     def action_probabilities(self, state: Any, player_id: int | None = None) -> dict[int, float]:
         row: dict[int, float] = super().action_probabilities(state, player_id)

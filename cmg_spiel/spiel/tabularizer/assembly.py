@@ -9,9 +9,9 @@ from scipy import sparse
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, lazy_zeros, scale_rows
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.game import game_of
+from cmg_spiel.model.game import game_from_tables
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.naming.names import TERMINAL, distinct, read_names
+from cmg_spiel.model.naming.names import TERMINAL, make_names_unique, read_names
 from cmg_spiel.spiel.names import join_lines
 from cmg_spiel.spiel.reloading import GameHandle
 from cmg_spiel.spiel.stepping import WAIT
@@ -34,7 +34,8 @@ class WalkedGame:
 
     Attributes:
         horizon: The most steps that `game` declares.
-        tables: Undiscounted, and with the last state marked as the end, as `Episodes` needs them.
+        tables: Undiscounted, and with the last state marked as the end, as `TimeLimitedTables`
+            needs them.
         source: The link from the tables to `game`.
         own_discount: The probability of continuing, if that is below 1 and the same after every
             step. Otherwise None.
@@ -46,9 +47,12 @@ class WalkedGame:
         legal, acting = _legal_and_acting_masks(walk, ids)
         self.names = read_names(
             (end + 1, *(mask.shape[1] for mask in legal)),
-            distinct([*(join_lines(str(key)) or "start" for _, key in walk.indices), TERMINAL]),
+            make_names_unique(
+                [*(join_lines(str(key)) or "start" for _, key in walk.indices), TERMINAL]
+            ),
             [
-                distinct(join_lines(names[action]) or str(action) for action in own) or ["wait"]
+                make_names_unique(join_lines(names[action]) or str(action) for action in own)
+                or ["wait"]
                 for names, own in zip(walk.action_names, ids, strict=True)
             ],
             None,
@@ -63,7 +67,7 @@ class WalkedGame:
         self._initial[list(walk.initial)] = list(walk.initial.values())
         tables = validation.read_tables(
             self.names,
-            Moves.of(legal),
+            Moves.from_legal_masks(legal),
             transitions,
             rewards.T,
             0.0,
@@ -115,13 +119,13 @@ class WalkedGame:
             restarts = sparse.csr_array(self._ending) @ sparse.csr_array(start[None, :])
             transitions = self._continuing + restarts
         names = dataclasses.replace(self.names, states=self.names.states[:-1])
-        moves = Moves.of([mask[:-1] for mask in self.tables.legal])
+        moves = Moves.from_legal_masks([mask[:-1] for mask in self.tables.legal])
         rewards, acting = self.tables.rewards[:, :-1], self.tables.acting[:, :-1]
         tables = validation.read_tables(
             names, moves, transitions, rewards, discount, initial=start, acting=acting
         )
         return Tabularization(
-            game_of(tables, names), dataclasses.replace(self.source, deciding=acting)
+            game_from_tables(tables, names), dataclasses.replace(self.source, deciding=acting)
         )
 
 
@@ -133,7 +137,7 @@ def _legal_and_acting_masks(walk: Walk, ids: list[list[int]]) -> tuple[list[Arra
         ids: Per player, the sorted ids of the actions that are legal somewhere.
     """
     legal, acting = [], []
-    memory.check_fits(
+    memory.check_fits_in_memory(
         len(walk.legal) * sum(map(len, ids)),
         f"A policy for {walk.game.get_type().short_name}",
         "It has a place for each state and each action that is legal anywhere.",

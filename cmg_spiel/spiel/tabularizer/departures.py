@@ -7,7 +7,7 @@ import numpy as np
 
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model import episodes
-from cmg_spiel.model.episodes import Episodes
+from cmg_spiel.model.episodes import TimeLimitedTables
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.spiel.playing.game import DEFAULT_HORIZON, TableGame
 from cmg_spiel.spiel.tabularizer import time_limit
@@ -33,11 +33,13 @@ def approximation_of_walked_game(
     changes = _discount_phrase(discounts) if np.any(discounts != own) else ()
     if restarts and own is None:
         changes += ("with restarts",)
-    unlimited = Episodes(tables, walked.horizon, tables.rewards)
-    played: Episodes | None = unlimited
+    unlimited = TimeLimitedTables(tables, walked.horizon, tables.rewards)
+    played: TimeLimitedTables | None = unlimited
     if not time_limit.ends_long_before_time_limit(walked):
         played = None
-        steps = len(episodes.layers_of(tables, min(walked.horizon, _LONGEST_REPLAY + 1)))
+        steps = len(
+            episodes.reachable_states_by_time(tables, min(walked.horizon, _LONGEST_REPLAY + 1))
+        )
         if steps <= _LONGEST_REPLAY:
             with contextlib.suppress(time_limit.TimeDependentRulesError):
                 played = time_limit.find_effective_time_limit(walked, thorough=False) or unlimited
@@ -57,12 +59,12 @@ def approximation_of_table_game(game: TableGame) -> Approximation | None:
         return None
     if game.is_population:
         return Approximation((NO_LIMIT,), None, 1.0)
-    tables = episodes.with_terminal_state(tables_of(game.markov_game))
-    if not episodes.may_outlast(tables, steps):
+    tables = episodes.discount_as_termination(tables_of(game.markov_game))
+    if not episodes.may_exceed_time_limit(tables, steps):
         return None
     length = min(steps, 1 / max(1 - game.markov_game.discounts.max(), 1 / steps))
     spread = length * tables.reward_ranges.max()
-    return Approximation((NO_LIMIT,), Episodes(tables, steps, tables.rewards), spread)
+    return Approximation((NO_LIMIT,), TimeLimitedTables(tables, steps, tables.rewards), spread)
 
 
 def with_discount(departure: Approximation, discounts: Array) -> Approximation | None:

@@ -11,9 +11,9 @@ import pyspiel
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import episodes
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.episodes import Episodes
-from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
-from cmg_spiel.model.naming.names import TERMINAL, distinct, timed_name
+from cmg_spiel.model.episodes import TimeLimitedTables
+from cmg_spiel.model.game import MarkovGame, game_from_tables, names_of, tables_of
+from cmg_spiel.model.naming.names import TERMINAL, add_time_prefix, make_names_unique
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.names import join_lines
@@ -47,7 +47,7 @@ def with_discount(
             )
         tables = validation.with_discount(tables_of(game), discount, names_of(game))
         if not np.array_equal(tables.discounts, game.discounts):
-            game = game_of(tables, names_of(game))
+            game = game_from_tables(tables, names_of(game))
             departure = departure and departures.with_discount(departure, tables.discounts)
     return Tabularization(game, source, departure)
 
@@ -57,13 +57,13 @@ def read_table_game_with_horizon(game: TableGame) -> Tabularization:
     the probability of continuing after each step.
     """
     markov, steps = game.markov_game, game.max_game_length()
-    tables = episodes.with_terminal_state(tables_of(markov, "An episodic game"))
-    names = names_of(markov).with_states(distinct([*markov.state_names, TERMINAL]))
-    if tables.undiscounted.all() and not episodes.may_outlast(tables, steps):
+    tables = episodes.discount_as_termination(tables_of(markov, "An episodic game"))
+    names = names_of(markov).with_states(make_names_unique([*markov.state_names, TERMINAL]))
+    if tables.undiscounted.all() and not episodes.may_exceed_time_limit(tables, steps):
         if markov.discounts.min() == 1:
             return Tabularization(markov, TableSource(game))
-        return Tabularization(game_of(tables, names), TableSource(game, has_end=True))
-    limited = Episodes(tables, steps, tables.rewards)
+        return Tabularization(game_from_tables(tables, names), TableSource(game, has_end=True))
+    limited = TimeLimitedTables(tables, steps, tables.rewards)
     return Tabularization(
         TimeLimitedGame(limited, names, game.get_type().short_name), TableSource(game)
     )
@@ -164,7 +164,7 @@ class _TimedKey(NamedTuple):
     key: Hashable
 
     def __str__(self) -> str:
-        return timed_name(self.time, join_lines(str(self.key)) or "start")
+        return add_time_prefix(self.time, join_lines(str(self.key)) or "start")
 
 
 def _timed_key(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:
@@ -172,7 +172,7 @@ def _timed_key(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:
 
     If `counts_chance`, the time also includes the number of chance moves, as in "3+2".
     """
-    time: int | str = stepping.decisions_before(state)
+    time: int | str = stepping.num_decisions_so_far(state)
     if counts_chance:
         time = f"{time}+{sum(entry.player == stepping.CHANCE for entry in state.full_history())}"
     return _TimedKey(time, key(state))

@@ -110,7 +110,10 @@ class HistoryFinder:
                 for player, action in enumerate(actions)
             )
         for successor, *_ in stepping.successors(state, joint):
-            if not successor.is_terminal() and (name := source.name_of(successor)) in wanted:
+            if (
+                not successor.is_terminal()
+                and (name := source.markov_state_name(successor)) in wanted
+            ):
                 found[name] = successor
                 if len(found) == len(wanted):
                     break

@@ -122,7 +122,7 @@ def _sample_episode_branching(
     state = game.new_initial_state()
     _sample_past_chance_nodes(state, rng)
     for _ in range(_EPISODE_STEPS):
-        if (mover := stepping.mover_of(state)) in (CHANCE, TERMINAL):
+        if (mover := stepping.player_to_move(state)) in (CHANCE, TERMINAL):
             return
         identity, legal = hash((mover, key(state))), stepping.legal_actions(state)
         paths = _sample_past_chance_nodes(
@@ -138,7 +138,7 @@ def _sample_past_chance_nodes(state: Any, rng: random.Random) -> int:
     """
     paths = 1
     for _ in range(_EPISODE_STEPS):
-        if stepping.mover_of(state) != CHANCE:
+        if stepping.player_to_move(state) != CHANCE:
             break
         outcomes = [outcome for outcome, probability in state.chance_outcomes() if probability]
         paths *= len(outcomes)

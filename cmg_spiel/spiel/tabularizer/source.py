@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.model.episodes import Episodes
+from cmg_spiel.model.episodes import TimeLimitedTables
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.tables import Tables
@@ -42,7 +42,7 @@ class Source(abc.ABC):
         return self.handle.game
 
     @abc.abstractmethod
-    def name_of(self, state: Any, player: int = 0) -> str:
+    def markov_state_name(self, state: Any, player: int = 0) -> str:
         """Returns the name of an OpenSpiel state in the tables, and raises KeyError if it has none.
 
         The name depends on the player only in a population, where it is that player's view.
@@ -75,7 +75,7 @@ class TableSource(Source):
         ids = tuple(np.arange(count) for count in markov.num_actions)
         super().__init__(reloading.GameHandle(game), ids, deciding)
 
-    def name_of(self, state: Any, player: int = 0) -> str:
+    def markov_state_name(self, state: Any, player: int = 0) -> str:
         if not isinstance(state, TableState):
             raise KeyError(str(state))
         return state.state_name(player)
@@ -108,8 +108,8 @@ class WalkedSource(Source):
     names: dict[tuple[int, Hashable], str]
     tree: list[Edge]
 
-    def name_of(self, state: Any, player: int = 0) -> str:
-        return self.names[stepping.mover_of(state), self.key(state)]
+    def markov_state_name(self, state: Any, player: int = 0) -> str:
+        return self.names[stepping.player_to_move(state), self.key(state)]
 
     def states(self) -> Iterator[Any]:
         # A state beyond the time limit comes from the longer game, which is played only that far.
@@ -130,7 +130,7 @@ class Approximation:
     """
 
     changes: tuple[str, ...]
-    episodes: Episodes | Tables | None
+    episodes: TimeLimitedTables | Tables | None
     range_of_returns: float
 
 

@@ -97,7 +97,7 @@ def table_builders(
         raise InputError(f"on_terminal cannot be {on_terminal!r}. {hint}")
     if not isinstance(fully_observed, bool | np.bool):
         raise InputError(f"fully_observed must be True or False, not {fully_observed!r}.")
-    episodic = checks.switch("episodic", episodic)
+    episodic = checks.optional_bool("episodic", episodic)
     if episodic and (on_terminal != "absorb" or not (discount is None or np.all(discount == 1))):
         raise InputError(
             "An episodic game is played once and has the discount 1. Leave out discount and "

@@ -13,7 +13,11 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.base.arrays import Array, segment_indices
-from cmg_spiel.model.episodes import Episodes, layers_of, may_outlast
+from cmg_spiel.model.episodes import (
+    TimeLimitedTables,
+    may_exceed_time_limit,
+    reachable_states_by_time,
+)
 from cmg_spiel.spiel import reloading, stepping
 from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
 from cmg_spiel.spiel.tabularizer.audit import (
@@ -100,15 +104,15 @@ def ends_long_before_time_limit(walked: WalkedGame) -> bool:
     within half its horizon. Half allows for games that count chance nodes as steps.
     """
     tables = walked.tables
-    is_acyclic = len(layers_of(tables, tables.num_states + 1)) <= tables.num_states
-    return not is_acyclic and not may_outlast(tables, max(walked.horizon // 2 - 2, 0))
+    is_acyclic = len(reachable_states_by_time(tables, tables.num_states + 1)) <= tables.num_states
+    return not is_acyclic and not may_exceed_time_limit(tables, max(walked.horizon // 2 - 2, 0))
 
 
-def find_effective_time_limit(walked: WalkedGame, *, thorough: bool) -> Episodes | None:
+def find_effective_time_limit(walked: WalkedGame, *, thorough: bool) -> TimeLimitedTables | None:
     """Finds by replay after how many decisions the OpenSpiel game ends, and what its last step
     pays.
 
-    Returns both as `Episodes`, or None if the time limit never affects play.
+    Returns both as `TimeLimitedTables`, or None if the time limit never affects play.
 
     Args:
         thorough: If false, a sample of last steps stands for all if they pay as any other step
@@ -118,7 +122,7 @@ def find_effective_time_limit(walked: WalkedGame, *, thorough: bool) -> Episodes
         TimeDependentRulesError: The game does not end after a fixed number of decisions.
     """
     tables, walk = walked.tables, walked.walk
-    layers = layers_of(tables, walked.horizon + 1)
+    layers = reachable_states_by_time(tables, walked.horizon + 1)
     replayer = HistoryFinder(walked.source, tables, walked.names.states, layers)
 
     def last_rewards(indices: Array) -> Array:
@@ -153,10 +157,10 @@ def find_effective_time_limit(walked: WalkedGame, *, thorough: bool) -> Episodes
         raise TimeDependentRulesError from None
     if steps == len(layers) and np.array_equal(rewards, tables.rewards):
         return None
-    return Episodes(tables, steps, rewards)
+    return TimeLimitedTables(tables, steps, rewards)
 
 
-def check_time_limit_by_random_play(walked: WalkedGame, limited: Episodes | None) -> None:
+def check_time_limit_by_random_play(walked: WalkedGame, limited: TimeLimitedTables | None) -> None:
     """Raises TimeDependentRulesError unless whole episodes of random play agree with the tables.
 
     Args:
@@ -169,7 +173,7 @@ def check_time_limit_by_random_play(walked: WalkedGame, limited: Episodes | None
         expected = walk.row(index, joint)
         if limited and depth == longest - 1:
             expected = {END: 1.0}, limited.last_rewards[:, walk.row_index(index, joint)].tolist()
-        miscounts = limited and depth < PLAY_DEPTH and stepping.decisions_before(state) != depth
+        miscounts = limited and depth < PLAY_DEPTH and stepping.num_decisions_so_far(state) != depth
         if miscounts or describe_row_mismatch(
             walk, state, index, expected, walk.step(state, joint)
         ):

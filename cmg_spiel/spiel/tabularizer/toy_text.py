@@ -10,9 +10,9 @@ import numpy as np
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import episodes
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.building.exploration import explore
-from cmg_spiel.model.episodes import Episodes
-from cmg_spiel.model.game import MarkovGame, game_of, names_of, tables_of
+from cmg_spiel.model.building.exploration import explore_state_space
+from cmg_spiel.model.episodes import TimeLimitedTables
+from cmg_spiel.model.game import MarkovGame, game_from_tables, names_of, tables_of
 from cmg_spiel.model.naming.names import TERMINAL
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel.tabularizer import departures
@@ -49,17 +49,17 @@ def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -
     )
     tables, names = tables_of(game), names_of(game)
     if limit is None and episodic:
-        return Tabularization(game_of(validation.with_discount(tables, 1, names), names))
+        return Tabularization(game_from_tables(validation.with_discount(tables, 1, names), names))
     played = dataclasses.replace(tables, discounts=np.ones(1), ended=~tables.acting[0])
-    whole: Episodes | Tables | None = None
+    whole: TimeLimitedTables | Tables | None = None
     if limit is None:
         with contextlib.suppress(InputError):
             whole = validation.with_discount(tables, 1, names)
     else:
         if game.states[-1] is not None:
-            played = episodes.with_terminal_state(played)
+            played = episodes.discount_as_termination(played)
             names = names.with_states((*names.states, TERMINAL))
-        whole = Episodes(played, limit, played.rewards)
+        whole = TimeLimitedTables(played, limit, played.rewards)
         if episodic:
             return Tabularization(TimeLimitedGame(whole, names, str(env.unwrapped)))
     changes = () if limit is None else (NO_LIMIT,)
@@ -124,11 +124,11 @@ def _game_from_transition_table(env: Any, discount: Any, max_states: int) -> Mar
     def actions(state: int) -> list[Any]:
         return [() if state in ends else range(env.action_space.n)]
 
-    tables, names = explore(
+    tables, names = explore_state_space(
         step, dict(enumerate(start)), actions, discount, None, max_states, None, has_end=bool(ends)
     )
     own, merged = (tuple(map(str, sorted(each))) for each in (ends, final & live))
-    return game_of(tables, dataclasses.replace(names, endings=own, merged_endings=merged))
+    return game_from_tables(tables, dataclasses.replace(names, endings=own, merged_endings=merged))
 
 
 def _nonterminal_and_terminal_states(table: Any, start: Any) -> tuple[set[int], set[int]]:

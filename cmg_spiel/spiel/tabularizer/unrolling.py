@@ -10,9 +10,9 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model import episodes
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.episodes import Episodes
-from cmg_spiel.model.game import MarkovGame, game_of
-from cmg_spiel.model.naming.names import Names, timed_name
+from cmg_spiel.model.episodes import TimeLimitedTables
+from cmg_spiel.model.game import MarkovGame, game_from_tables
+from cmg_spiel.model.naming.names import Names, add_time_prefix
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import stepping
@@ -34,7 +34,7 @@ class TimeLimitedGame(NamedTuple):
     `title` is the game's name in error messages.
     """
 
-    episodes: Episodes
+    episodes: TimeLimitedTables
     names: Names
     title: str
 
@@ -63,9 +63,9 @@ class Tabularization(NamedTuple):
         if isinstance(game, TimeLimitedGame):
             limited, names, title = game
             episodes.check_unrolled_size(limited.tables, limited.steps, title)
-            layers = episodes.layers_of(limited.tables, limited.steps)
+            layers = episodes.reachable_states_by_time(limited.tables, limited.steps)
             source = source and TimeIndexedSource(source, limited.tables, names, layers)
-            game = episodes.unrolled(limited, layers, names)
+            game = episodes.unroll_over_time(limited, layers, names)
         kind = SourcedPopulation if isinstance(game, PopulationGame) else SourcedGame
         return kind(game, source, arguments, departure) if source else game
 
@@ -90,7 +90,7 @@ def game_with_absorbing_ends(tables: Tables, names: Names, discount: Any) -> Mar
     ordinary absorbing states.
     """
     unmarked = dataclasses.replace(tables, ended=np.zeros_like(tables.ended))
-    return game_of(validation.with_discount(unmarked, discount, names), names)
+    return game_from_tables(validation.with_discount(unmarked, discount, names), names)
 
 
 class TimeIndexedSource(Source):
@@ -102,13 +102,15 @@ class TimeIndexedSource(Source):
     """
 
     def __init__(self, inner: Source, tables: Tables, names: Names, layers: list[Array]) -> None:
-        ends = len(episodes.named_ends(tables, names)) + 1
+        ends = len(episodes.named_terminal_states(tables, names)) + 1
         deciding = np.pad(inner.deciding[:, np.concatenate(layers)], [(0, 0), (0, ends)])
         super().__init__(inner.handle, inner.action_ids, deciding)
         self._inner, self._untimed = inner, (tables, names.states, layers)
 
-    def name_of(self, state: Any, player: int = 0) -> str:
-        return timed_name(stepping.decisions_before(state), self._inner.name_of(state))
+    def markov_state_name(self, state: Any, player: int = 0) -> str:
+        return add_time_prefix(
+            stepping.num_decisions_so_far(state), self._inner.markov_state_name(state)
+        )
 
     def states(self) -> Iterator[Any]:
         for layer in HistoryFinder(self._inner, *self._untimed).spiel_states_by_time():

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cmg_spiel.base import memory
-from cmg_spiel.base.arrays import Array, Profile, outer_product
-from cmg_spiel.base.compiling import compiled
+from cmg_spiel.base.arrays import Array, Profile, rowwise_outer_product
+from cmg_spiel.base.compiling import jit_for_fast_compile
 from cmg_spiel.errors import InputError
 from cmg_spiel.utilities.custom.kinks import KinkRewriter
 
@@ -37,11 +37,13 @@ class Occupancies:
     def joint(self) -> Any:
         """The `[S, A_1..A_n]` occupancy of states and joint actions, computed on first use."""
         shape = (len(self.own), *(factor.shape[1] for factor in self._factors))
-        memory.check_fits(8 * math.prod(shape), "Custom's `joint`", "Use `players` in its place.")
-        return outer_product(self._factors).reshape(shape) + floor_for(self.own)
+        memory.check_fits_in_memory(
+            8 * math.prod(shape), "Custom's `joint`", "Use `players` in its place."
+        )
+        return rowwise_outer_product(self._factors).reshape(shape) + occupancy_floor(self.own)
 
 
-def floor_for(occupancy: Any) -> float:
+def occupancy_floor(occupancy: Any) -> float:
     """Returns the tiny positive number that is added to an occupancy to keep its logarithm finite.
 
     The number depends on whether `occupancy` is in single or double precision.
@@ -59,7 +61,7 @@ def mask_waiting_states(function: Callable[..., Any], acting: Array) -> Callable
     def masked(given: Occupancies) -> Any:
         pairs = zip(given.players, acting, strict=True)
         players = tuple(
-            occupancy * acts[:, None] + floor_for(occupancy) for occupancy, acts in pairs
+            occupancy * acts[:, None] + occupancy_floor(occupancy) for occupancy, acts in pairs
         )
         return function(dataclasses.replace(given, own=players[given.player], players=players))
 
@@ -71,7 +73,7 @@ def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
 
     The other players keep their policies in `profile`.
     """
-    floor = floor_for(own)
+    floor = occupancy_floor(own)
     own = own + floor
     states = own.sum(axis=1)
     players = [own if j == player else states[:, None] * pi + floor for j, pi in enumerate(profile)]
@@ -84,7 +86,7 @@ def total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     return sum(value.reshape(()) for value in values)
 
 
-def single_total(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
+def float32_function_sum(functions: Functions, player: int, own: Any, profile: Profile) -> Any:
     """Returns the sum of `Custom` functions as `total` does, but in single precision.
 
     JAX 0.10 keeps a NumPy constant in the precision in which it was first traced, which is double.
@@ -186,7 +188,9 @@ class CustomDerivatives:
     player: int
     opponents: Profile | None
 
-    def tangent(self, own: Array, profile: Profile | None = None) -> tuple[float, Array]:
+    def value_and_supergradient(
+        self, own: Array, profile: Profile | None = None
+    ) -> tuple[float, Array]:
         """Returns the exact value and an `[S, A_i]` supergradient at the occupancy `own`.
 
         The other players play `profile`, or by default `opponents`.
@@ -252,7 +256,7 @@ class CustomDerivatives:
         """
         # A solve may begin while the caller's own `jit` traces, and still needs numbers.
         with jax.enable_x64(), jax.core.eval_context():
-            run = compiled(program, tiny=cells <= _TINY_CELLS, static=(0, 1))
+            run = jit_for_fast_compile(program, tiny=cells <= _TINY_CELLS, static=(0, 1))
             return jax.tree.map(np.asarray, run(self.functions, self.player, *arguments))
 
     def _with_opponents(self, inputs: KinkInputs, others: Profile | None) -> KinkInputs:

@@ -39,7 +39,7 @@ class Traced:
         return self.function(given)
 
 
-def traced(function: Callable[..., Any], player: int, profile: Profile) -> Traced:
+def trace_and_hash(function: Callable[..., Any], player: int, profile: Profile) -> Traced:
     """Traces a `Custom` function for a player, and returns the function with its digest."""
     value = functools.partial(autodiff.total, (function,), player)
     with jax.enable_x64():

@@ -12,7 +12,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.utilities.custom.autodiff import CustomDerivatives, mask_waiting_states, total
-from cmg_spiel.utilities.custom.tracing import Traced, traced
+from cmg_spiel.utilities.custom.tracing import Traced, trace_and_hash
 
 _INNER_POINTS, _CORNERS = 16, 128
 _STEP, _LARGEST_RELATIVE_STEP = 1e-6, 1e-3
@@ -45,12 +45,12 @@ def trace_function(function: Callable[..., Any], player: int, tables: Tables) ->
     The hash covers the present values of the variables that the function reads.
     """
     with _custom_errors_as_input_errors(function):
-        return traced(
+        return trace_and_hash(
             mask_waiting_states(function, tables.acting), player, tables.uniform_profile()
         )
 
 
-def validate(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
+def validate_custom_function(function: Callable[..., Any], player: int, tables: Tables) -> Traced:
     """Returns a traced `Custom` function, or raises InputError if it fails at sample points.
 
     The function must be finite and concave there, and JAX's gradient must match its values.
@@ -66,7 +66,9 @@ def validate(function: Callable[..., Any], player: int, tables: Tables) -> Trace
         with jax.enable_x64():
             _check_indices_in_range(result.function, player, points[0], profile)
         custom = CustomDerivatives((result,), player, profile)
-        values, gradients = map(np.array, zip(*map(custom.tangent, points), strict=True))
+        values, gradients = map(
+            np.array, zip(*map(custom.value_and_supergradient, points), strict=True)
+        )
     if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
         raise InputError(f"{subject} or its gradient is NaN or infinite at some occupancies.")
     if _is_gradient_wrong(custom, points, values, gradients, sums_to_one):
@@ -125,7 +127,11 @@ def _is_gradient_wrong(
     lengths = np.abs(steps).sum(axis=cells, keepdims=True)
     steps *= _STEP / np.maximum(lengths, _STEP / _LARGEST_RELATIVE_STEP)
     forward, backward = (
-        sign * (np.array([custom.tangent(point)[0] for point in points + sign * steps]) - values)
+        sign
+        * (
+            np.array([custom.value_and_supergradient(point)[0] for point in points + sign * steps])
+            - values
+        )
         for sign in (1, -1)
     )
     spread = np.abs(forward - backward)

@@ -30,7 +30,7 @@ class Point(NamedTuple):
 
 
 class Cubic:
-    at = Point
+    point_at = Point
 
     def linearize(self, point):
         return point

@@ -15,8 +15,8 @@ from cmg_spiel.algorithms.engine import dynamics, mirror_ascent, response_iterat
 from cmg_spiel.algorithms.engine.estimates import GainEstimate
 from cmg_spiel.algorithms.reductions.formulating import formulation_of
 from cmg_spiel.base import backend, device
-from cmg_spiel.evaluation.limits import penalized
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.evaluation.limits import penalize_hard_limits
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.utilities import Cap, Entropy, Logit
 from tests.population_games import INVESTMENT, ladder
 from tests.random_games import random_game
@@ -74,8 +74,8 @@ CASES = [pytest.param(*c, marks=[pytest.mark.slow] * (n % 4 > 0)) for n, c in en
 def test_jax_takes_numpys_steps_without_the_host(method, build, utility, monkeypatch):
     # NumPy factors a small chain, and JAX iterates on it.
     monkeypatch.setattr(mirror_ascent, "_ACCURACY", 1e-12)
-    problem = problem_of(build(), utility, 1e-7)
-    objectives = penalized(problem.interface, problem.objectives, 30.0)
+    problem = build_problem(build(), utility, 1e-7)
+    objectives = penalize_hard_limits(problem.interface, problem.objectives, 30.0)
     game = formulation_of(dataclasses.replace(problem, objectives=objectives)).lagrangian
     with np.errstate(all="ignore"):
         expected = method(game)
@@ -146,6 +146,6 @@ def test_a_game_that_does_not_fit_the_accelerator_stays_on_the_cpu(monkeypatch):
 
 def test_a_loop_over_a_few_numbers_compiles():
     def sweeps(values):
-        return backend.repeat(40, lambda x: backend.materialized(0.5 * x + 1), values)
+        return backend.repeat(40, lambda x: backend.optimization_barrier(0.5 * x + 1), values)
 
     assert jax.jit(sweeps)(jax.numpy.zeros(1)) == pytest.approx(2)

@@ -10,10 +10,10 @@ import cmg_spiel as cmg
 from cmg_spiel.algorithms.continuation.to_zero import follow_to_zero
 from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame
-from cmg_spiel.algorithms.homotopy.population_equations import equations_of
+from cmg_spiel.algorithms.homotopy.population_equations import build_logit_equations
 from cmg_spiel.algorithms.method import Task
 from cmg_spiel.algorithms.reductions.quotient import reduce_to_quotient_game
-from cmg_spiel.evaluation.seating import problem_of
+from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.utilities import (
     Balance,
@@ -34,16 +34,16 @@ PRICED = Balance(0, 1) + Cap(None, 0, 0.3, 1.0)
 
 def table(term, actions=(2, 3, 2)):
     game = random_game(0, 3, actions, discount=[0.8, 0.9, 0.9], illegal=0.2)
-    return problem_of(game, term, 1e-7)
+    return build_problem(game, term, 1e-7)
 
 
 def classes(term):
     game = with_copies(random_game(0, 4, (2, 2), successors=3))
-    return reduce_to_quotient_game(Task(problem_of(game, term, 1e-7))).task.problem
+    return reduce_to_quotient_game(Task(build_problem(game, term, 1e-7))).task.problem
 
 
 def population(term, seed):
-    return problem_of(cmg.PopulationGame(**random_arguments(seed, 3, 2)), term, 1e-7)
+    return build_problem(cmg.PopulationGame(**random_arguments(seed, 3, 2)), term, 1e-7)
 
 
 CROWDING = Limit(lambda crowd: crowd["a"] / 3, 0.4, weight=1.0)
@@ -63,7 +63,7 @@ def transcription(problem, path, prior):
     """Two functions of the unknowns: one normalizes them, and one gives their residuals."""
     interface, terms, stack = problem.interface, path.terms, path.stack
     players, size = interface.num_players, interface.num_states
-    game = JaxGame.of(interface, problem.objectives, [None] * players, np.ones(players))
+    game = JaxGame.from_game(interface, problem.objectives, [None] * players, np.ones(players))
     cells = stack.join(list(Nodes(interface.choices).places)).astype(int)
     # A population's equations count the rewards from the least that the prior meets.
     origin = path.tables.reward_origins[0] if problem.is_population else 0.0
@@ -110,7 +110,7 @@ def transcription(problem, path, prior):
 
         gradient = jax.grad(lagrangian)(states * policy)
         advantages = (1 - e) * gradient + flow.play.next_values(values) - values
-        of_actions = advantages.ravel()[cells] - e * (logs - np.log(path.stacked(prior)))
+        of_actions = advantages.ravel()[cells] - e * (logs - np.log(path.stack_profile(prior)))
         found, levels = jnp.zeros(len(extra)), statistics(states * policy)
         for own in terms.players if terms else ():
             count = len(extra[own.squares])
@@ -133,9 +133,11 @@ def test_the_residuals_and_their_jacobian(name):
     game = problem.interface
     prior = tuple(own.spread(own.normalized(0.2 + rng.random(own.size))) for own in game.choices)
     settings = problem.objectives, prior, np.ones(game.num_players)
-    path = equations_of(game, *settings, solves_flows="solved" in name)
+    path = build_logit_equations(game, *settings, solves_flows="solved" in name)
     on_path = next(p for p in follow_to_zero(path, path.start(), 1e-9) if p and p.parameter < 0.5)
-    point = path.from_unknowns(on_path.unknowns + 0.05 * rng.normal(size=len(on_path.unknowns)))
+    point = path.point_from_unknowns(
+        on_path.unknowns + 0.05 * rng.normal(size=len(on_path.unknowns))
+    )
 
     with jax.enable_x64():
         normalize, residuals = transcription(problem, path, prior)
@@ -160,7 +162,7 @@ def test_the_residuals_and_their_jacobian(name):
 
 def test_the_derivatives_of_an_effort():
     game = random_game(0, 3, (3,))
-    (objective,) = problem_of(game, Effort(0, 1, np.square), 1e-7).objectives
+    (objective,) = build_problem(game, Effort(0, 1, np.square), 1e-7).objectives
     logs = np.log(random_profile(game, 0)[0]).ravel()
     found = objective.shocks.nests.derivatives(objective.choices, logs)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from cmg_spiel import utilities as u
 from cmg_spiel.algorithms.continuation.to_zero import follow_to_zero
 from cmg_spiel.algorithms.homotopy import chart
-from cmg_spiel.algorithms.homotopy.equations import Equations
+from cmg_spiel.algorithms.homotopy.equations import LogitEquations
 from cmg_spiel.algorithms.homotopy.linear import reduced
 from cmg_spiel.model.game import tables_of
 from cmg_spiel.utilities.term import objectives_of
@@ -27,7 +27,7 @@ def equations(utility, is_sparse=False, temperature=0.0):
     if is_sparse:
         tables = dataclasses.replace(tables, transitions=sparse.csr_array(tables.transitions))
     objectives, prior = objectives_of(GAME, utility), random_profile(GAME, 0)
-    return Equations(tables, objectives, prior, np.array([1.0, 2.0, 0.5]), temperature)
+    return LogitEquations(tables, objectives, prior, np.array([1.0, 2.0, 0.5]), temperature)
 
 
 def miss(point):
@@ -46,10 +46,10 @@ def test_the_derivatives_leave_only_an_error_of_second_order(utility, temperatur
         each for each in follow_to_zero(path, path.start(), 1e-9) if each and each.parameter < 0.3
     )
     for _ in range(4):
-        point = path.at(point.coordinates + path.linearize(point).newton_step(point))
+        point = path.point_at(point.coordinates + path.linearize(point).newton_step(point))
     assert miss(point) < 1e-13
     velocity = path.linearize(point).velocity()
-    far, near = (miss(path.at(point.coordinates + step * velocity)) for step in (1e-4, 1e-5))
+    far, near = (miss(path.point_at(point.coordinates + step * velocity)) for step in (1e-4, 1e-5))
     assert far / near == pytest.approx(100, rel=0.02)
 
 

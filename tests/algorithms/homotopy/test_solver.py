@@ -253,7 +253,7 @@ def test_an_interrupted_run_is_not_converged_until_it_is_so_from_every_start(mon
 
     def stop_halfway(self, problem, monitor):
         profile = (np.array([[0.0, 1.0], [1e-6, 1 - 1e-6]]),)
-        monitor.submit(histories.Record(1, profile=profile))
+        monitor.evaluate_and_record(histories.Record(1, profile=profile))
         raise KeyboardInterrupt
 
     monkeypatch.setattr(cmg.Homotopy, "_run", stop_halfway)

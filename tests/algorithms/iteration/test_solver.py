@@ -101,7 +101,7 @@ def test_the_result_is_the_same_on_any_number_of_threads(build, monkeypatch):
     game, profiles = build(), []
     for threads in (1, 3):
         monkeypatch.setattr(
-            "cmg_spiel.algorithms.iteration.thread_pool.usable_threads", lambda n=threads: n
+            "cmg_spiel.algorithms.iteration.thread_pool.usable_thread_count", lambda n=threads: n
         )
         profiles.append(solve(game).profile)
     np.testing.assert_equal(*profiles)

@@ -80,7 +80,7 @@ def _make_player_update(
             own = (*logits[:player], trial, *logits[player + 1 :])
             return costs(flow_of(own).occupancy(), own)[player]
 
-        return method.optimizer.descend(
+        return method.optimizer.apply_gradient(
             cost, values[player], gradients[player], logits[player], state
         )
 

@@ -131,7 +131,7 @@ def _largest_gain(game: JaxGame, logits: Profile, responses: Any, cells: Any) ->
 def _descent_step(
     game: JaxGame, optimizer: loop.Optimizer, value: Any, gradient: Any, logits: Profile, state: Any
 ) -> tuple[Profile, Any, loop.StepReport]:
-    moved, state = optimizer.descend(_refuse_line_search, value, gradient, logits, state)
+    moved, state = optimizer.apply_gradient(_refuse_line_search, value, gradient, logits, state)
     return moved, state, loop.StepReport(game.profile(logits), value)
 
 

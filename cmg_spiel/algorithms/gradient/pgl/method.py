@@ -58,7 +58,7 @@ class AnnealedDescent(NamedTuple):
             return loss_given_occupancy(*parts, occupancy, multipliers).sum()
 
         value, (gradient, slope) = recycler.value_and_grad(given, flow_of, logits, temperature)
-        moved, moments = self.optimizer.descend(
+        moved, moments = self.optimizer.apply_gradient(
             lambda trial: loss(flow_of(trial), game.log_policy(trial), temperature).sum(),
             *(value, gradient, logits, memory[0]),
         )

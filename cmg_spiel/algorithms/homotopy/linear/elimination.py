@@ -15,7 +15,7 @@ from scipy.sparse import linalg
 
 from cmg_spiel.algorithms.homotopy.linear.blocks import BlockInverse
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian
-from cmg_spiel.base.arrays import Array, Matrix, assemble
+from cmg_spiel.base.arrays import Array, Matrix, block_matrix
 
 _STIFFENING = 1e-12
 
@@ -99,7 +99,7 @@ class BlockElimination:
             from_values = np.array(pulled)[:, : self._num_values]
         else:
             from_values = border.rows @ response.policy_correction(self._next_value_derivatives())
-        return assemble([[core, to_values], [from_values, _inflate_diagonal(corner)]])
+        return block_matrix([[core, to_values], [from_values, _inflate_diagonal(corner)]])
 
     def _schur_block_of_values(self) -> Matrix:
         size, weights, kernel = self._num_values, self._response.of_values, self.jacobian.kernel

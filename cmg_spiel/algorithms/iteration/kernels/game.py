@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, inner_kernel
+from cmg_spiel.base.kernels import inlined_kernel, inner_kernel
 
 MIXED, UNSET = -1, -2
 
@@ -46,7 +46,7 @@ class FlatProfile(NamedTuple):
     changes: Array
 
 
-@inlined
+@inlined_kernel
 def stage_payoff(game: FlatGame, values: Array, player: int, move: int) -> float:
     """Returns a player's `reward + discount * P V` for one move, where `values` is `[S, n]`."""
     future, row, own = 0.0, np.uint64(move), np.uint64(player)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import fast_math, inner_kernel, kernel
+from cmg_spiel.base.kernels import fast_math_kernel, inner_kernel, kernel
 
 _DENSE = 60
 _MAX_WORK, _MAX_STEPS, _FEWEST_STEPS = 1e8, 600, 4
@@ -97,7 +97,7 @@ def _preconditioned_product(
         out[row] = x[row] - out[row]
 
 
-@fast_math
+@fast_math_kernel
 def _dot(first: Array, second: Array) -> float:
     total = 0.0
     for k in range(len(first)):

@@ -23,7 +23,7 @@ from cmg_spiel.algorithms.iteration.kernels.stage import (
     probability_of_others,
 )
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, inner_kernel, kernel
+from cmg_spiel.base.kernels import inlined_kernel, inner_kernel, kernel
 
 _NEGLIGIBLE = 1e-13
 
@@ -86,7 +86,7 @@ def build_newton_system(
     return starts, columns, entries, right
 
 
-@inlined
+@inlined_kernel
 def _append_transitions(
     game: FlatGame, places: Array, player: int, move: int, weight: float, columns: Array,
     entries: Array, count: int,

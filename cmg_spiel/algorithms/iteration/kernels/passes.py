@@ -13,7 +13,7 @@ from cmg_spiel.algorithms.iteration.kernels.game import (
 from cmg_spiel.algorithms.iteration.kernels.selection import select_equilibrium
 from cmg_spiel.algorithms.iteration.kernels.stage import action_values, refine_on_support
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, inner_kernel, kernel
+from cmg_spiel.base.kernels import inlined_kernel, inner_kernel, kernel
 
 
 @kernel
@@ -65,7 +65,7 @@ def gauss_seidel_pass(
     return residual, changes
 
 
-@inlined
+@inlined_kernel
 def _best_action(
     game: FlatGame, values: Array, player: int, first: int, moves: int
 ) -> tuple[int, float]:
@@ -76,7 +76,7 @@ def _best_action(
     return chosen, best
 
 
-@inlined
+@inlined_kernel
 def _is_pure_equilibrium(
     game: FlatGame, values: Array, state: int, move: int, slack: float, earned: Array
 ) -> bool:

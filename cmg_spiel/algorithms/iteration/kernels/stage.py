@@ -8,13 +8,13 @@ import numpy as np
 
 from cmg_spiel.algorithms.iteration.kernels.dense import gaussian_elimination
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, inner_kernel
+from cmg_spiel.base.kernels import inlined_kernel, inner_kernel
 
 _NEWTON_STEPS = 8
 _NOTHING, _RIGHT_ALREADY = 1e-14, 0.1
 
 
-@inlined
+@inlined_kernel
 def next_joint_action(joint: Array, offsets: Array) -> None:
     """Advances `joint` to the next joint action in place, as an odometer does."""
     for player in range(len(joint) - 1, -1, -1):
@@ -24,7 +24,7 @@ def next_joint_action(joint: Array, offsets: Array) -> None:
         joint[player] = offsets[player]
 
 
-@inlined
+@inlined_kernel
 def probability_of_others(mix: Array, joint: Array, first: int, second: int) -> float:
     """Returns the probability under `mix` that all players other than `first` and `second` play
     their actions in the joint action `joint`.

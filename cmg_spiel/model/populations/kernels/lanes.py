@@ -7,10 +7,10 @@ each is one *lane* of the same loop. Every kernel handles the classes from `firs
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
-from cmg_spiel.base.kernels import inlined, kernel
+from cmg_spiel.base.kernels import inlined_kernel, kernel
 
 
-@inlined
+@inlined_kernel
 def _add_elementwise_product(
     into: Array, i: int, left: Array, j: int, right: Array, k: int, size: int
 ) -> None:

@@ -11,8 +11,8 @@ from cmg_spiel import utilities
 from cmg_spiel.algorithms.annealing import Type1
 from cmg_spiel.algorithms.gradient.flow import FlowConstraints
 from cmg_spiel.algorithms.gradient.pgl.loss import loss
-from cmg_spiel.base.arrays import outer_product
-from cmg_spiel.base.compiling import compiled
+from cmg_spiel.base.arrays import rowwise_outer_product
+from cmg_spiel.base.compiling import jit_for_fast_compile
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.utilities.term import objectives_of
 from tests.algorithms.gradient.pgl import transcription
@@ -24,7 +24,7 @@ def loss_of(logits, temperature, game):
     return loss(FlowConstraints(game, jnp.exp(logs)), logs, temperature).sum()
 
 
-tuned = compiled(jax.value_and_grad(loss_of, (0, 1)), tiny=True)
+tuned = jit_for_fast_compile(jax.value_and_grad(loss_of, (0, 1)), tiny=True)
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +44,10 @@ def assert_same_as_transcription(game, utility=None, term=None):
     logits, arguments = prepared(game, utility, seed=1)
     arrays = (game.transitions, game.rewards, game.discounts, game.initial)
     plain = jax.value_and_grad(lambda *at: transcription.loss(*at, arrays, term), (0, 1))
-    expected, found = compiled(plain, tiny=True)(logits, 0.3), tuned(logits, 0.3, *arguments)
+    expected, found = (
+        jit_for_fast_compile(plain, tiny=True)(logits, 0.3),
+        tuned(logits, 0.3, *arguments),
+    )
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)
     return arguments[0].operator.transitions
@@ -82,7 +85,7 @@ def test_every_term_at_once():
 
     def term(i, mu, profile):
         visits = mu.sum(axis=1)
-        joint = outer_product(tuple(mu if j == i else pi for j, pi in enumerate(profile)))
+        joint = rowwise_outer_product(tuple(mu if j == i else pi for j, pi in enumerate(profile)))
         paid = game.rewards.reshape(3, -1) @ joint.ravel()
         first = mu if i == 0 else visits[:, None] * profile[0]
         return (
@@ -110,7 +113,9 @@ def test_any_regularizer_for_each_player():
         return -((mu[0].sum() - mu[1].sum()) ** 2) * (i == 0)
 
     arrays = (game.transitions, game.rewards, game.discounts, game.initial)
-    plain = compiled(lambda at: transcription.loss(at, 0.3, arrays, None, regularizer), tiny=True)
+    plain = jit_for_fast_compile(
+        lambda at: transcription.loss(at, 0.3, arrays, None, regularizer), tiny=True
+    )
     assert float(tuned(logits, 0.3, *arguments)[0]) == pytest.approx(float(plain(logits)), rel=1e-9)
 
 
