@@ -49,7 +49,7 @@ def tighten_upper_bound_by_tangent(
         objective.custom_value_and_supergradient(anchor)[1] if objective.functions else np.zeros(0)
     )
     mix = objective.normalize_piece_weights(
-        1.0 * (levels == objective.group_maxima(levels)[objective.groups])
+        1.0 * (levels == objective.max_over_pieces(levels)[objective.groups])
     )
     hint = Hint(policy, np.log(anchor), occupancy @ objective.squares, mix, gradient)
     bracket.tighten_by_policy_iteration(*_affine_majorant(bracket, hint), mix, policy, occupancy)

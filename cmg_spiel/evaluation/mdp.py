@@ -17,7 +17,7 @@ class MDP:
     """A Markov decision process, optionally with a KL penalty and private payoff shocks.
 
     At each step a policy pays `temperature * KL(policy || prior)`, and earns the mean of `shocks`.
-    Policies, rewards and occupancies are vectors with an entry for each of the `K` choices.
+    Policies, rewards and occupancies are vectors with an entry for each of the `C` choices.
 
     Attributes:
         tables: A game of one player.

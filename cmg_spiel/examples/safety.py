@@ -32,7 +32,7 @@ def solve_synthetic(steps: int) -> cmg.Solution:
 
 
 def solve_warehouse(game: cmg.MarkovGame, cap: utilities.Cap | None, steps: int) -> cmg.Solution:
-    """Returns PGL's solution of a warehouse game, with the paper's settings."""
+    """Solves a warehouse game by the paper's projected-gradient method, with its settings."""
     solver = cmg.PGL(steps, learning_rate=0.01, schedule=annealing.Type2())
     return cmg.solve(game, cap, solver=solver)
 

@@ -115,7 +115,8 @@ def run_solver(
 def _newton_starts(
     conditions: EquilibriumConditions, has_prices: bool
 ) -> Iterator[EquilibriumConditions]:
-    """Yields starting points for Newton's method near the point of `conditions`, cheapest first.
+    """Yields starting points for Newton's method, the cheapest first: the current point, then
+    guesses at the support, and then the end of a damped run from the prior.
 
     `has_prices` says that the point already holds the limits' multipliers, so it is tried as it is.
     """

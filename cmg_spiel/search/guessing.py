@@ -166,7 +166,7 @@ class EquilibriumGuesser:
         return uniform_on_random_support(draws, self._legal, sizes, axis=2)
 
     def _random_trial_policies(self, policies: Array, q_values: Array, tie_breaks: Array) -> Array:
-        """Returns each run's trial policies for one step of the descent.
+        """Proposes a random step for each profile of the batch, to lower its squared regret.
 
         In random states, probability moves towards the best action, or towards or away from a
         random played one. `tie_breaks` decides among equally good actions.

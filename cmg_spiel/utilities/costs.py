@@ -85,7 +85,7 @@ def cost_label(cost: Any) -> str:
     return f"array{list(cost.shape)}" if hasattr(cost, "shape") else "array"
 
 
-def wrap_cost_function(
+def bind_cost_arguments_by_name(
     function: Callable[..., Any], game: MarkovGame | None = None
 ) -> UserFunction:
     """Wraps a `Limit`'s cost function so that it is called with the parameters that it names.
@@ -112,7 +112,7 @@ def tabulate_cost(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
         return cost
     read = _costs_from_function if callable(cost) else _costs_from_array
     is_own = not callable(cost) or bool(
-        {"action", "player"} & set(wrap_cost_function(cost, game).names)
+        {"action", "player"} & set(bind_cost_arguments_by_name(cost, game).names)
     )
     is_own &= not isinstance(game, PopulationGame)
     found = {player: read(cost, game, player) for player in (players if is_own else players[:1])}
@@ -166,7 +166,7 @@ def _costs_from_function(function: Any, game: MarkovGame, player: int) -> tuple[
 
     A cost that depends on the next state is averaged over the transitions.
     """
-    function = wrap_cost_function(function, game)
+    function = bind_cost_arguments_by_name(function, game)
     if isinstance(game, PopulationGame):
         return population_costs.tabulate_cost_function(function, population_tables_of(game))
     tables, arguments = tables_of(game), function.names

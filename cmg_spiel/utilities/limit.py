@@ -56,7 +56,7 @@ class Limit(Term):
             raise InputError(f"Limit's shared must be True or False, not {self.shared!r}.")
         object.__setattr__(self, "shared", bool(self.shared))
         if callable(self.cost):
-            costs.wrap_cost_function(self.cost)
+            costs.bind_cost_arguments_by_name(self.cost)
 
     def __repr__(self) -> str:
         given = (f for f in dataclasses.fields(self)[1:] if getattr(self, f.name) != f.default)

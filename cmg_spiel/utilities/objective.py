@@ -271,7 +271,7 @@ class Objective:
         """Returns a limit's cost coefficients, by choice or by move, times its penalty weight."""
         return self.pieces @ np.eye(1, len(self.offsets), self.first_piece_index(limit.group))[0]
 
-    def group_maxima(self, values: Array) -> Array:
+    def max_over_pieces(self, values: Array) -> Array:
         """Returns the value of each of the objective's maxima, from the `[P]` pieces' values."""
         return np.maximum.reduceat(values, self.groups.searchsorted(range(self.num_maxima)))
 
@@ -365,7 +365,7 @@ class Objective:
         total = self.constant + self.entropy_weights @ special.entr(own) + self.slopes @ own
         if self.squares.shape[1]:
             total -= np.sum((joint @ self.squares) ** 2)
-        total -= self.group_maxima(joint @ self.pieces + self.offsets).sum()
+        total -= self.max_over_pieces(joint @ self.pieces + self.offsets).sum()
         return float(
             total
             + (self.custom_value_and_supergradient(own, profile)[0] if self.functions else 0.0)

@@ -25,11 +25,11 @@ def follow_to_zero(path: Curve[Point], start: Point, goal: float) -> Iterator[Po
         here = with_oriented_tangent(path, start, -1.0)
     except np.linalg.LinAlgError:
         return
-    for there in follow_curve(path, here, _ToZeroPredictor(goal)):
+    for there in follow_curve(path, here, _CappedDecreasePredictor(goal)):
         yield there.point if there else None
 
 
-class _ToZeroPredictor(Generic[Point]):
+class _CappedDecreasePredictor(Generic[Point]):
     """A `Predictor` that limits the factor by which one step divides `e`."""
 
     def __init__(self, goal: float) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cmg_spiel.algorithms.engine import mirror_ascent
 from cmg_spiel.algorithms.engine.estimates import GainEstimate
-from cmg_spiel.algorithms.engine.formulation import Formulation
+from cmg_spiel.algorithms.engine.formulation import FirstOrderProblem
 from cmg_spiel.algorithms.engine.projected_steps import ProjectedGradientRule
 from cmg_spiel.algorithms.stall_counter import StallCounter
 from cmg_spiel.base import clock
@@ -28,7 +28,9 @@ class MirrorAscentRun:
         may_use_kernels: Whether chains may go to Numba.
     """
 
-    def __init__(self, formulation: Formulation, start: Profile, may_use_kernels: bool) -> None:
+    def __init__(
+        self, formulation: FirstOrderProblem, start: Profile, may_use_kernels: bool
+    ) -> None:
         self._may_use_kernels, pricing = may_use_kernels, formulation.pricing
         is_by_choice = not any(own.depends_on_joint_actions for own in formulation.objectives)
         self._has_many = pricing.rules.same_maximum is not None and len(pricing.keys) > _FEW_PRICES
@@ -84,7 +86,7 @@ class MirrorAscentRun:
             with np.errstate(all="ignore"):
                 self._state = step()
 
-    def _set_formulation(self, formulation: Formulation) -> None:
+    def _set_formulation(self, formulation: FirstOrderProblem) -> None:
         self.formulation, streams = formulation, len(formulation.pricing.rules.slots) + 1
         self.placement = formulation.choose_placement(
             25 * streams, 300 * streams, 0, self._may_use_kernels

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cmg_spiel.algorithms.engine.ascent import MirrorAscentRun
-from cmg_spiel.algorithms.engine.formulation import Formulation
+from cmg_spiel.algorithms.engine.formulation import FirstOrderProblem
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation.bracket import BestResponseBounds
 from cmg_spiel.evaluation.majorant import Hint
@@ -24,7 +24,9 @@ def mirror_ascent_hints(bracket: BestResponseBounds) -> Iterator[Hint]:
     aim = bracket.precision / bracket.scale / 3
     scales, classes = np.array([bracket.scale]), [np.arange(objective.num_statistics)]
     nodes = Nodes(problem.tables.choices)
-    formulation = Formulation.from_objectives(problem.tables, [objective], scales, nodes, classes)
+    formulation = FirstOrderProblem.from_objectives(
+        problem.tables, [objective], scales, nodes, classes
+    )
     ascent = MirrorAscentRun(formulation, (problem.choices.spread(bracket.response),), False)
     least, best = np.inf, None
     with contextlib.suppress(clock.OutOfTime):

@@ -90,9 +90,9 @@ class MatrixChain(Chain):
     factors if the matrix is small or dense, and otherwise iteratively.
 
     Args:
-        discounts: One `[S]` array for each player, end to end, as the other arrays are.
-        compiled: Whether a large one may go to the kernels, whose Gauss-Seidel passes follow its
-            components. The evaluator shuns them.
+        discounts: `[n * S]`: each player's discounts, concatenated.
+        compiled: Whether a large chain may use Numba's Gauss-Seidel solver. The evaluator never
+            does.
     """
 
     def __init__(self, matrix: Matrix, discounts: Array, compiled: bool = False) -> None:

@@ -25,7 +25,7 @@ _BYTES_PER_ENTRY = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Formulation:
+class FirstOrderProblem:
     """A game and its objectives, laid out by node for the first-order methods.
 
     Each utility is divided by its player's scale.
@@ -45,7 +45,7 @@ class Formulation:
         scales: Array,
         nodes: Nodes,
         classes: Sequence[Array],
-    ) -> "Formulation":
+    ) -> "FirstOrderProblem":
         """Builds the formulation. Statistics with the same number in `classes` share a price."""
         statistics = list(map(OccupancyStatistics, objectives, scales))
         return cls(
@@ -115,7 +115,7 @@ class Formulation:
             self._custom_gradient if any(own.functions for own in self.objectives) else None,
         )
 
-    def with_prices_for(self, active: Sequence[Array]) -> "Formulation":
+    def with_prices_for(self, active: Sequence[Array]) -> "FirstOrderProblem":
         """Returns a copy in which only the statistics that `active` marks have a price."""
         changed = dataclasses.replace(self, pricing=self.pricing.with_active_statistics(active))
         vars(changed).update(

@@ -85,11 +85,11 @@ class RefinedSolver:
         # Where nobody mixes, only rounding error is left of the gradient.
         noise = _ROUNDING * np.abs(gradient).max()
         return _iterative_refinement(
-            self._transposed.multipliers, left_by, balanced(gradient.copy()), noise
+            self._transposed_jacobian_factors.multipliers, left_by, balanced(gradient.copy()), noise
         )
 
     @functools.cached_property
-    def _transposed(self) -> TransposedElimination:
+    def _transposed_jacobian_factors(self) -> TransposedElimination:
         return self._equations.factor_jacobian(self._jacobian, transposed=True)  # type: ignore[no-any-return]
 
 

@@ -45,8 +45,10 @@ def arclength_then_damped_points(
 def cooling_then_damped_points(
     path: LogitEquations, start: Point, goal: float
 ) -> Iterator[PathPoint]:
-    """Yields points with falling `e`. It follows the path by lowering `e` directly, until it meets
-    a fold or `goal`, and then continues by damped Newton steps.
+    """Yields solutions of the logit equations as the homotopy parameter falls.
+
+    It takes damped Newton steps first, then follows the path by its parameter up to a fold or
+    `goal`, and takes damped steps again from there.
     """
     lowest = start
     for lowest, _ in damped_newton_points(path, start, ""):

@@ -167,7 +167,7 @@ class ComponentSolver:
         self._cycles = cycles = self._cycles or ActionCycleProposer(
             self._iterate, self._states, self._rng
         )
-        for cycle in cycles.candidate_cycles():
+        for cycle in cycles.seed_joint_action_cycles():
             yield _event_step(Event.SEEDED_CYCLE, f"{len(cycle)} states keep to a seeded cycle")
             others, changes = self._states[~np.isin(self._states, cycle)], np.inf
             calm = _CALM * len(others)

@@ -35,7 +35,7 @@ class ActionCycleProposer:
         self._bans, self._chosen = np.zeros(len(self._rows)), np.zeros(0, int)
         self._may_be_small = True
 
-    def candidate_cycles(self) -> Iterator[Array]:
+    def seed_joint_action_cycles(self) -> Iterator[Array]:
         """Yields the states of one candidate cycle after another. Before each yield, it sets the
         iterate's policies in those states to the cycle's joint actions.
         """

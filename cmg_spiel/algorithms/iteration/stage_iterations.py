@@ -117,7 +117,10 @@ class ValuePolicyIterations:
         return False
 
     def value_iteration(self, states: Array, step: float, passes: int) -> Passes:
-        """Takes damped passes, and tries Newton's method whenever no support changes."""
+        """Runs up to `passes` sweeps of Nash value iteration with the step size `step`.
+
+        It tries Newton's method once the supports stay fixed, and returns whether it has converged.
+        """
         quiet, needed = 0, 2
         for _ in range(passes):
             if (yield from self.take_pass(states, step)):

@@ -39,34 +39,34 @@ class AnnealedDynamics(Method):
     temperature again and draws other step sizes.
 
     Attributes:
-        stretch: The steps between two looks at the gain.
-        cooling: What divides the temperature in each of the first attempt's stretches.
-        hottest: The first attempt's temperature. Later ones draw theirs from the range `restarts`.
-        calm: Below this gain only small advantages are left, so the longest step grows, as the gain
-            to the power of `-lengthening`.
-        patience: The stretches for which the gain may fail to halve once it is cold. There are so
-            many more for each digit below `calm`.
-        slowing: The share by which each attempt is slower and more patient than the first.
-        margin: The share of the gain, up to `widest`, that a player gives up to stay inside a
-            limit.
-        chaotic: Such a gain early in the first attempt shows steps too long to follow the cooling.
-            It then starts again, with `gentle` as the longest step.
+        first: The settings of the first attempt.
+        check_interval: The steps between two estimates of the gain.
+        cooling_factor: Divides the temperature in each such interval of the first attempt.
+        restart_temperatures: The range from which later attempts draw their first temperature.
+        small_gain: Below this, the largest step size grows as `gain ** -step_growth_power`.
+        patience: The intervals for which the gain may fail to halve at a low temperature. As many
+            again are allowed for each digit that the gain is below `small_gain`.
+        slowdown: The share by which each further attempt is slower and more patient.
+        margin: The share of the gain that a player gives up to stay inside a limit. The gain counts
+            as at most `largest_margin` there.
+        divergent_gain: A gain above this in the first attempt shows that the steps are too long.
+            The run then restarts, with step sizes of at most `safe_step_size`.
     """
 
     first: DynamicsSettings = dataclasses.field(default_factory=DynamicsSettings)
-    stretch: int = 160
-    cooling: float = 5.0
-    hottest: float = 0.1
-    restarts: tuple[float, float] = (1e-5, 0.02)
-    calm: float = 1e-3
-    lengthening: float = 0.3
+    check_interval: int = 160
+    cooling_factor: float = 5.0
+    first_temperature: float = 0.1
+    restart_temperatures: tuple[float, float] = (1e-5, 0.02)
+    small_gain: float = 1e-3
+    step_growth_power: float = 0.3
     patience: int = 6
-    slowing: float = 0.1
+    slowdown: float = 0.1
     margin: float = 0.25
-    widest: float = 3e-3
+    largest_margin: float = 3e-3
     attempts: int = 200
-    chaotic: float = 0.03
-    gentle: float = 0.1
+    divergent_gain: float = 0.03
+    safe_step_size: float = 0.1
 
     def accepts(self, task: Task) -> bool:
         problem = task.problem
@@ -85,24 +85,29 @@ class AnnealedDynamics(Method):
     def steps(self, task: Task) -> Steps:
         formulation, rng = formulation_of(task.problem), np.random.default_rng([task.seed, 3])
         streams = 1 + len(formulation.pricing.rules.slots)
-        placement = formulation.choose_placement(2 + 2 * streams, 80 * streams, 6 * self.stretch)
+        placement = formulation.choose_placement(
+            2 + 2 * streams, 80 * streams, 6 * self.check_interval
+        )
         policy = formulation.nodes.policy(task.start or task.prior)
         state = beginning = dynamics.initial_state(formulation.lagrangian, policy)
-        tuning, temperature = self.first, self.restarts[0] if task.start else self.hottest
+        tuning, temperature = (
+            self.first,
+            self.restart_temperatures[0] if task.start else self.first_temperature,
+        )
         for attempt in range(self.attempts):
-            slowness, most = 1 + self.slowing * attempt, np.inf if attempt else self.chaotic
+            slowness, most = 1 + self.slowdown * attempt, np.inf if attempt else self.divergent_gain
             state, least = yield from self._run_attempt(
                 task.problem, placement, state, tuning, temperature, slowness, most
             )
             if least > most:
-                state, tuning = beginning, tuning._replace(longest=self.gentle)
+                state, tuning = beginning, tuning._replace(longest=self.safe_step_size)
                 continue
             if least < 1e-13:
                 return ROUNDING_ERROR
             if not np.isfinite(to_numpy(state.policy)).all():
                 break
             yield Step(event=Event.RESTART, note="the dynamics are warmed up again", counts=False)
-            temperature = float(np.exp(rng.uniform(*np.log(self.restarts))))
+            temperature = float(np.exp(rng.uniform(*np.log(self.restart_temperatures))))
             tuning = DynamicsSettings._make(
                 self.first * np.power(_SPREAD, rng.uniform(-1, 1, len(_SPREAD)))
             )
@@ -124,14 +129,18 @@ class AnnealedDynamics(Method):
         A gain above `most`, before any was calm, ends it at once and is returned instead.
         """
         tolerance = problem.tolerance * (problem.interface.reward_ranges / problem.scales).min()
-        stall, least, windows = StallCounter(), 1.0, max(round(self.stretch / tuning.window), 1)
+        stall, least, windows = (
+            StallCounter(),
+            1.0,
+            max(round(self.check_interval / tuning.window), 1),
+        )
         has_kept_limits = False
         while stall.stalled_steps < self.patience * (
-            slowness + max(math.log10(self.calm / least), 0)
+            slowness + max(math.log10(self.small_gain / least), 0)
         ):
-            longest = tuning.longest * max(self.calm / least, 1) ** self.lengthening
+            longest = tuning.longest * max(self.small_gain / least, 1) ** self.step_growth_power
             for _ in range(windows):
-                stake = min(least, 10 * temperature + least / 10, self.widest)
+                stake = min(least, 10 * temperature + least / 10, self.largest_margin)
                 settings = (
                     tuning._replace(longest=longest),
                     temperature,
@@ -140,9 +149,9 @@ class AnnealedDynamics(Method):
                 for count in placement.split_steps_into_calls(tuning.window):
                     state = placement.run(dynamics.take_steps, state, count, *settings, steps=count)
                 state = placement.run(dynamics.restart_from_average, state, tuning)
-                temperature /= self.cooling ** (1 / windows / slowness)
+                temperature /= self.cooling_factor ** (1 / windows / slowness)
             found = to_numpy(
-                placement.run(dynamics.estimate_gain, state, 100 if least < self.calm else 10)
+                placement.run(dynamics.estimate_gain, state, 100 if least < self.small_gain else 10)
             )
             if not np.isfinite(found.gain):
                 break
@@ -154,7 +163,7 @@ class AnnealedDynamics(Method):
                 profile=step.profile if is_shown else None, is_ready=step.gain <= tolerance
             )
             gain = max(float(found.gain - found.penalty), 1e-15)
-            if (least := min(least, gain)) > self.calm and gain > most:
+            if (least := min(least, gain)) > self.small_gain and gain > most:
                 return state, gain
             if stall.update(gain) and temperature > least / 10:
                 stall.stalled_steps = 0

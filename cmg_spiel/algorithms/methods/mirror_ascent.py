@@ -24,16 +24,16 @@ class MirrorAscent(Method):
     estimate meets the tolerance.
 
     Attributes:
-        aim: The estimated gain at which it is ready, as a share of the tolerance.
-        aim_with_shocks: The same under shocks alone, where a gain is the square of an error in the
-            policy. Those digits are taken for as long as the gain halves within `quickly` steps.
-        early: After `patience` steps, it is ready at so many times its aim.
+        aim: The estimated gain at which the evaluator is called, as a share of the tolerance.
+        aim_with_shocks: The same under shocks alone. It is lower, as a gain is then the square of
+            the policy's error, and applies while the gain halves within `halving_steps`.
+        relaxation: The factor by which the aim rises after `patience` steps.
     """
 
     aim: float = 0.3
     aim_with_shocks: float = 1e-7
-    quickly: int = 15
-    early: float = 100.0
+    halving_steps: int = 15
+    relaxation: float = 100.0
     patience: int = 50
 
     def accepts(self, task: Task) -> bool:
@@ -54,11 +54,13 @@ class MirrorAscent(Method):
         )
         least, stall = np.inf, StallCounter()
         for count, found in enumerate(ascent.iterate_estimates(self.patience, aim)):
-            is_slow = stall.update(gain := float(found.gain)) > self.quickly and has_shocks_only
+            is_slow = (
+                stall.update(gain := float(found.gain)) > self.halving_steps and has_shocks_only
+            )
             work = ascent.placement.step_work * ascent.placement.steps_between_checks
             is_long = count > self.patience and count * work > problem.evaluation_work / 10
-            is_ready = gain <= aim * (self.early if is_long else 1)
-            is_ready |= is_slow and gain <= self.early * self.aim * problem.tolerance
+            is_ready = gain <= aim * (self.relaxation if is_long else 1)
+            is_ready |= is_slow and gain <= self.relaxation * self.aim * problem.tolerance
             step = step_from_estimate(
                 problem, ascent.formulation, found, work, is_ready and gain > aim
             )

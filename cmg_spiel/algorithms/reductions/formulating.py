@@ -1,11 +1,11 @@
-"""Builds a problem's `Formulation` once, for all the first-order methods that work on it."""
+"""Builds a problem's `FirstOrderProblem` once, for all the first-order methods that work on it."""
 
 import weakref
 
 import numpy as np
 
 from cmg_spiel.algorithms.engine.estimates import GainEstimate
-from cmg_spiel.algorithms.engine.formulation import Formulation
+from cmg_spiel.algorithms.engine.formulation import FirstOrderProblem
 from cmg_spiel.algorithms.method import Step, Task
 from cmg_spiel.algorithms.reductions.symmetry_classes import singleton_classes, symmetry_classes
 from cmg_spiel.base.memory import memory_limit
@@ -19,12 +19,12 @@ MOST_PRICES = 24
 
 _BYTES_PER_ACTION = 200
 
-_known: weakref.WeakKeyDictionary[Problem, Formulation] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Problem, FirstOrderProblem] = weakref.WeakKeyDictionary()
 
 
-def formulation_of(problem: Problem) -> Formulation:
-    """Returns the problem's cached `Formulation`, in which equivalent states and actions are merged
-    unless that is unsafe.
+def formulation_of(problem: Problem) -> FirstOrderProblem:
+    """Returns the cached `FirstOrderProblem` of a problem, in which equivalent states and actions
+    are merged unless that is unsafe.
 
     It is unsafe if a maximum has more than two pieces, or in a team, whose best plan may be
     unequal.
@@ -36,7 +36,7 @@ def formulation_of(problem: Problem) -> Formulation:
         )
         classes = symmetry_classes(problem) if is_reduced else singleton_classes(problem)
         nodes, objectives = Nodes(game.choices, classes.partition), problem.objectives_or_zero
-        _known[problem] = Formulation.from_objectives(
+        _known[problem] = FirstOrderProblem.from_objectives(
             game, objectives, problem.scales, nodes, classes.statistics
         )
     return _known[problem]
@@ -57,7 +57,7 @@ def suits_first_order_methods(task: Task, most_prices: float = MOST_PRICES) -> b
 
 def step_from_estimate(
     problem: Problem,
-    formulation: Formulation,
+    formulation: FirstOrderProblem,
     found: GainEstimate,
     work: float,
     alone: bool = False,

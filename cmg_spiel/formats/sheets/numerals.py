@@ -23,7 +23,7 @@ _DATE = re.compile(r"\d+[-./ ]+([^\W\d]{3,}|\d+[-./]\d+).*|[^\W\d]{3}[- ]\d+")
 def parse_number(text: str, mark: str = ".") -> float:
     """Returns the finite number in `text` under the decimal `mark`, or NaN if there is none.
 
-    >>> parse("1/4"), parse("25%"), parse("1.234,5", ","), parse("inf")
+    >>> parse_number("1/4"), parse_number("25%"), parse_number("1.234,5", ","), parse_number("inf")
     (0.25, 0.25, 1234.5, nan)
     """
     if not text.isascii():

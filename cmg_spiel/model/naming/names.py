@@ -150,7 +150,7 @@ def _canonical_str(value: Any, to_str: Callable[[Any], str] = str) -> str:
 def make_names_unique(names: Iterable[str]) -> list[str]:
     """Returns the names with a number added to each repeat, so that all differ.
 
-    >>> distinct(["a", "b", "a"])
+    >>> make_names_unique(["a", "b", "a"])
     ['a', 'b', 'a #2']
     """
     taken: dict[str, None] = {}

@@ -73,7 +73,7 @@ def normal_form(name: str) -> str:
 class NameLookup:
     """Finds the index of a name by its exact spelling, or else by a unique normal form.
 
-    >>> states = Lookup(["1", "Low"])
+    >>> states = NameLookup(["1", "Low"])
     >>> states.find("1.0"), states.find("LOW"), states.find("high")
     (0, 1, -1)
     """

@@ -213,10 +213,10 @@ class FactoredMatrix(linalg.LinearOperator):  # type: ignore[misc]
 
     def __init__(self, factors: FactoredTransitions) -> None:
         super().__init__(float, (factors.steps.shape[0], factors.shifts.size))
-        self.transition_factors = factors
+        self.factors = factors
 
     def _matvec(self, values: Array) -> Array:
-        return self.transition_factors.next_values(values.ravel())
+        return self.factors.next_values(values.ravel())
 
     def _rmatvec(self, occupancy: Array) -> Array:
-        return self.transition_factors.inflow(occupancy.ravel())
+        return self.factors.inflow(occupancy.ravel())

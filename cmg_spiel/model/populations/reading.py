@@ -294,8 +294,8 @@ class _PopulationStateSearch:
                 self._explore_state(world, own)
 
     def _explore_state(self, world: Any, own: Any) -> None:
-        """Records the states that `move` and `world_move` lead to when all players are in state
-        `own`.
+        """Records the next states that the user's transition functions give, for each action and
+        shock, when all players are in the state `own` and take the same action.
 
         It tries each shock, and each legal action taken by all players at once.
         """

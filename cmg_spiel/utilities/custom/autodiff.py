@@ -104,7 +104,8 @@ def _value_and_gradient(functions: Functions, player: int, own: Any, profile: Pr
 
 
 class KinkInputs(NamedTuple):
-    """A point at which functions with rewritten kinks are evaluated, or a batch of directions.
+    """The arguments of a custom term whose maxima are replaced by weighted means of their pieces,
+    or a batch of tangents to those arguments.
 
     Attributes:
         visits: `[S]`: the occupancy of the states.

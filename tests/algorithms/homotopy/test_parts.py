@@ -91,6 +91,6 @@ def test_the_reduced_product_is_the_reduced_matrix():
     path = equations(BUILT_IN)
     point = next(filter(None, follow_to_zero(path, path.start(), 1e-9)))
     system = path.linearize(point).elimination
-    matrix = system.matrix()
+    matrix = system.schur_complement()
     change = np.random.default_rng(0).normal(size=len(matrix))
     assert_allclose(system.operator() @ change, matrix @ change, atol=1e-10)

@@ -81,7 +81,7 @@ class BlockElimination:
         size = values + len(border.parameter_slope)
         return linalg.LinearOperator((size, size), multiply, dtype=float)
 
-    def matrix(self) -> Matrix:
+    def schur_complement(self) -> Matrix:
         """Returns the Schur complement as a matrix, which is sparse if the game is."""
         core, border = self._schur_block_of_values(), self.jacobian.border
         if border is None:
@@ -157,8 +157,8 @@ class TransposedElimination(BlockElimination):
         forwards = super().operator()
         return forwards and linalg.LinearOperator(forwards.shape, multiply, dtype=float)
 
-    def matrix(self) -> Matrix:
-        return super().matrix().T
+    def schur_complement(self) -> Matrix:
+        return super().schur_complement().T
 
     def _eliminate_policy_transposed(self, weights: Array) -> tuple[Array, Array]:
         """Applies the transpose of `_eliminate_policy`: it maps a vector over the Schur

@@ -38,8 +38,8 @@ class JacobianBorder(NamedTuple):
     """What `rows` and `corner` lack, since it would be dense."""
 
     def matvec(self, change: Array, policy: Array) -> Array:
-        """Returns `rows @ policy + corner @ change`, plus the matrix-free parts: the `[X]` change
-        of the terms' equations, for changes of the terms' unknowns and of the log policy.
+        """Multiplies the Jacobian's `X` rows for the terms' equations by a direction, which has the
+        parts `change` for the terms' unknowns and `policy` for the log policy.
         """
         own = self.rows @ policy + self.corner @ change
         for product in self.products:

@@ -29,11 +29,11 @@ def _explicit_matrix_solver(
 ) -> Callable[[BlockElimination], FactoredSystem]:
     if size > _LARGE:
         return lambda system: IterativeSolver(
-            system.matrix, system.operator(), system.jacobian.accuracy
+            system.schur_complement, system.operator(), system.jacobian.accuracy
         )
     if size > _SMALL and sparse.issparse(tables.transitions):
         return _SparseThenDenseFactorizer()
-    return lambda system: DenseSolver(system.matrix())
+    return lambda system: DenseSolver(system.schur_complement())
 
 
 class _SparseThenDenseFactorizer:
@@ -46,8 +46,8 @@ class _SparseThenDenseFactorizer:
 
     def __call__(self, system: BlockElimination) -> FactoredSystem:
         if self._has_filled:
-            return DenseSolver(system.matrix())
-        solver = SparseSolver(system.matrix())
+            return DenseSolver(system.schur_complement())
+        solver = SparseSolver(system.schur_complement())
         self._has_filled = solver.density > _FULL
         return solver
 
@@ -153,7 +153,7 @@ class MatrixFreeSolver:
     sign = 0.0
 
     def __init__(self, system: BlockElimination) -> None:
-        self._operator, matrix = system.operator(), system.matrix()
+        self._operator, matrix = system.operator(), system.schur_complement()
         factors = (SparseSolver if sparse.issparse(matrix) else DenseSolver)(matrix)
         self._preconditioner, self._accuracy = factors.solve, system.jacobian.accuracy
 

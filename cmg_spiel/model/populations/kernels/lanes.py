@@ -80,24 +80,24 @@ def convolve(
 
 
 @kernel
-def propagate(
+def add_expectation_over_next_counts(
     first: int,
     last: int,
     starts: Array,
     arrivals: Array,
     probabilities: Array,
     shape: Array,
-    given: Array,
+    values: Array,
     backwards: bool,
-    found: Array,
+    out: Array,
 ) -> None:
-    """Adds to `found` the expectation of `given` over the rivals' next counts.
+    """Adds to `out` the expectation of `values` over the rivals' next counts.
 
     If `backwards` is true, it applies the transpose of this linear map instead.
 
     Args:
         arrivals: The rank of the rivals' next count in each outcome.
-        shape: `[M, Z, X, L]`. Both `given` and `found` are laid out as `[W, M, Z, X, L]`.
+        shape: `[M, Z, X, L]`. Both `values` and `out` are laid out as `[W, M, Z, X, L]`.
     """
     count, shocks, steps, lanes = shape[0], shape[1], shape[2], shape[3]
     for group in range(first, last):
@@ -109,5 +109,5 @@ def propagate(
             for step in range(steps):
                 to, source = (here + step) * lanes, (there + step) * lanes
                 _add_elementwise_product(
-                    found, to, probabilities, outcome * lanes, given, source, lanes
+                    out, to, probabilities, outcome * lanes, values, source, lanes
                 )
