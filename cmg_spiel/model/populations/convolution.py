@@ -167,7 +167,7 @@ class ConvolutionPattern:
         found = np.zeros(given.size)
         blank = (lambda: np.zeros(given.size)) if backwards else lambda: found
         arguments = self.arrivals, probabilities, shape, given.ravel(), backwards
-        parts = self._run_kernel("propagate", blank, *arguments)
+        parts = self._run_kernel("add_expectation_over_next_counts", blank, *arguments)
         return (functools.reduce(operator.iadd, parts) if backwards else found).reshape(given.shape)
 
     @functools.cached_property
