@@ -26,8 +26,8 @@ from absl import app, flags
 
 import cmg_spiel as cmg
 from benchmarks import release
-from cmg_spiel.evaluation.seating import build_problem
 from cmg_spiel.games import industry
+from cmg_spiel.model.game import interface_of
 from cmg_spiel.utilities import Cap, Entropy, Limit
 from tests import field_games, large_games
 from tests.large_cases import large_case
@@ -80,7 +80,7 @@ def measured(case):
     solution = cmg.solve(game, utility, time_limit=_LIMIT.value, symmetric=symmetric)
     run = {"name": name, "states": game.num_states, "seconds": time.perf_counter() - began}
     run["GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    unit = build_problem(game, None, 0).interface.reward_ranges.max()
+    unit = interface_of(game).reward_ranges.max()
     if not solution.converged and not _COMMIT.value:
         again = cmg.evaluate(game, solution.profile, utility, time_limit=_LIMIT.value)
         run["again"] = again.exploitability / unit

@@ -59,7 +59,7 @@ def resolve_solver(solver: Any, game: MarkovGame) -> Any:
     return solver
 
 
-def pairs_changed_by_resolving(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
+def changed_input_pairs(*pairs: tuple[Any, Any]) -> tuple[tuple[Any, Any], ...]:
     """Keeps those pairs (as given by the user, as resolved) whose two members are different
     objects.
     """

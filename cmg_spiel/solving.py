@@ -27,12 +27,12 @@ from cmg_spiel.evaluation.exploitability import (
 )
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.seating import build_evaluation_problem, build_problem
-from cmg_spiel.evaluation.shared_prices import common_price_deviations
+from cmg_spiel.evaluation.shared_prices import best_deviations_at_common_prices
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.resolving import pairs_changed_by_resolving, resolve_solver, resolve_utility
+from cmg_spiel.resolving import changed_input_pairs, resolve_solver, resolve_utility
 from cmg_spiel.solution import Solution
 from cmg_spiel.spiel.loading import as_markov_game, cached_markov_game, default_table_builders
 from cmg_spiel.spiel.policies.conversion import to_profile
@@ -246,7 +246,7 @@ def solution_from_outcome(
         utility=utility,
         solver=outcome.solver if solver is None else solver,
         tolerance=float(tolerance),
-        _resolved=pairs_changed_by_resolving((utility, terms), (solver, solver and outcome.solver)),
+        _resolved=changed_input_pairs((utility, terms), (solver, solver and outcome.solver)),
     )
 
 
@@ -296,7 +296,7 @@ def evaluate(
             )
             penalized = limits.penalize_hard_limits(tables, objectives, weight)
             priced = dataclasses.replace(problem, objectives=penalized, tolerance=_PRICE_TOLERANCE)
-            found = common_price_deviations(
+            found = best_deviations_at_common_prices(
                 priced, Target(), seated, occupancy, found, best_response_hints, None
             )
         if every_start and any_needs_occupancy(objectives):
@@ -319,7 +319,7 @@ def evaluate(
         game=markov_game,
         profile=profile,
         utility=utility,
-        _resolved=pairs_changed_by_resolving((utility, terms)),
+        _resolved=changed_input_pairs((utility, terms)),
     )
 
 

@@ -37,8 +37,8 @@ class Shortlist:
         self._due = float(self.early_steps * self._is_large)
 
     def consider_step(self, steps: int, step: Step, record: Record) -> None:
-        """Keeps the latest step if it is the best of its interval, and submits that best step when
-        the interval ends. `steps` is the number of steps so far.
+        """Remembers the step of least estimated gain in the current interval, and queues it for
+        exact evaluation when the interval ends. `steps` is the number of steps so far.
         """
         # A profile that is built on demand is always the latest one.
         is_built = isinstance(step.profile, tuple)

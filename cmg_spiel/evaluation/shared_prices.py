@@ -21,7 +21,7 @@ from cmg_spiel.evaluation.problem import Problem, Target
 _MAX_CUTS, _MIN_PROGRESS = 40, 0.9
 
 
-def common_price_deviations(
+def best_deviations_at_common_prices(
     problem: Problem,
     target: Target,
     profile: Profile,

@@ -15,7 +15,7 @@ from cmg_spiel.evaluation.exploitability import (
     gain_from_response,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.evaluation.shared_prices import common_price_deviations
+from cmg_spiel.evaluation.shared_prices import best_deviations_at_common_prices
 from cmg_spiel.model.chains.endings import terminal_states
 from cmg_spiel.model.chains.occupancy import occupancies, state_occupancies
 from cmg_spiel.model.tables import GameInterface
@@ -93,7 +93,7 @@ def compute_verdict(
         found = best_deviations(game, objectives, profile, occupancy, search, target)
     if problem.has_shared_limits:
         own_gain = float(np.max([each.gain for each in found] / _gain_normalizers(problem)))
-        found = common_price_deviations(
+        found = best_deviations_at_common_prices(
             problem, target, profile, occupancy, found, search, estimates
         )
         prices, is_priced = tuple(each.prices for each in found), own_gain <= problem.tolerance

@@ -15,7 +15,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.learning.environment import Environment
 from cmg_spiel.model.profile import PolicyLike
-from cmg_spiel.resolving import pairs_changed_by_resolving, resolve_utility
+from cmg_spiel.resolving import changed_input_pairs, resolve_utility
 from cmg_spiel.solving import evaluate
 from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
@@ -76,7 +76,7 @@ class Tracker:
             np.random.set_state(generator)
         entry = Record(step, exploitability=evaluation.exploitability, profile=evaluation.profile)
         self.history += (entry,)
-        pairs = pairs_changed_by_resolving((self.utility, self._terms))
+        pairs = changed_input_pairs((self.utility, self._terms))
         return dataclasses.replace(evaluation, utility=self.utility, _resolved=pairs)
 
     def _as_policy(self, given: Any) -> Any:

@@ -11,7 +11,7 @@ from cmg_spiel.model.chains.discounted import discounted_solver
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.differences import DifferenceQuotient
-from cmg_spiel.resolving import pairs_changed_by_resolving
+from cmg_spiel.resolving import changed_input_pairs
 from cmg_spiel.solution import Solution
 
 
@@ -128,7 +128,7 @@ class SolutionExtrapolator:
             self._solution,
             game=problem.game,
             utility=end.instance.utility,
-            _resolved=pairs_changed_by_resolving((end.instance.utility, problem.utility)),
+            _resolved=changed_input_pairs((end.instance.utility, problem.utility)),
             profile=problem.expand_to_all_players(profile),
             occupancy=problem.expand_to_all_players(stack.split(by_choice)),
             utilities=np.array(problem.expand_to_all_players(utilities.tolist())),

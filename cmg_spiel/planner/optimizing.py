@@ -247,7 +247,7 @@ def _with_ties_broken(problem: Problem, planner: PlannerChoices, welfare_scale: 
 
     Each player's choices get their own costs, in proportion to the welfare scale `welfare_scale`.
 
-    A mix of optimal plans may need players to randomize together, where one of them alone does not.
+    A mixture of optimal plans may need correlated play, while a single plan does not.
     """
     tables, rng = problem.tables, np.random.default_rng(0)
     marginalizers = map(planner.marginalization_matrix, range(len(planner.rewards)))

@@ -83,7 +83,7 @@ def _try_each_item_once(
     error.
     """
     # The id also keeps Dask from taking a second try for the first, whose result it remembers.
-    context = worker.RunContext(uuid.uuid4().hex, worker.process_id(), clock.current().unix_time)
+    context = worker.BatchMetadata(uuid.uuid4().hex, worker.process_id(), clock.current().unix_time)
     pickle_shared = functools.cache(cloudpickle.dumps)
     pending: dict[Future[Any], WorkItem] = {}
     done: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from cmg_spiel.algorithms.solver import Solver
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.resolving import pairs_changed_by_resolving
+from cmg_spiel.resolving import changed_input_pairs
 from cmg_spiel.solution import Solution
 from cmg_spiel.solving import solve_silently
 from cmg_spiel.utilities.term import Utility
@@ -33,7 +33,7 @@ class SolveJob(NamedTuple):
             game=self.game,
             utility=self.utility,
             solver=solver or solution.solver,
-            _resolved=pairs_changed_by_resolving((self.utility, self.arguments["utility"])),
+            _resolved=changed_input_pairs((self.utility, self.arguments["utility"])),
         )
 
 

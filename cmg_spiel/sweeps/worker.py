@@ -22,7 +22,7 @@ _IMPORT_ID = uuid.uuid4().hex
 _interrupted_runs: set[str] = set()
 
 
-class RunContext(NamedTuple):
+class BatchMetadata(NamedTuple):
     """The data on one batch of work items that is sent to the worker with each item.
 
     Attributes:
@@ -48,7 +48,7 @@ def result_or_failure(function: Callable[[Any], Any], argument: Any) -> Any:
         return failure_from_exception(error)
 
 
-def run_pickled_work(context: RunContext, work: bytes, shared: bytes) -> bytes | None:
+def run_pickled_work(context: BatchMetadata, work: bytes, shared: bytes) -> bytes | None:
     """Runs on a worker: unpickles the function `work` and its argument `shared`, and calls it.
 
     Returns:

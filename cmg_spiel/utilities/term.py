@@ -13,7 +13,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import describe_endless_cycle
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
-from cmg_spiel.model.naming.selections import describe_selection, freeze_selection
+from cmg_spiel.model.naming.selections import describe_selection, snapshot_state_or_action_selection
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.sharing import link_shared_limits
 
@@ -64,7 +64,7 @@ class Term(abc.ABC):
         The result is unaffected by later changes to the user's arrays and functions.
         """
         changes = {
-            field.name: freeze_selection(
+            field.name: snapshot_state_or_action_selection(
                 field.metadata["selects"], getattr(self, field.name), names_of(game)
             )
             for field in dataclasses.fields(self)

@@ -45,7 +45,7 @@ class MirrorAscentRun:
         )
 
     def iterate_estimates(self, patience: int, aim: float) -> Iterator[GainEstimate]:
-        """Runs mirror ascent, and yields an `GainEstimate` after each step. It takes exponentiated
+        """Runs mirror ascent, and yields a `GainEstimate` after each step. It takes exponentiated
         steps until the gain stalls, and then projected steps where the terms allow.
 
         Args:

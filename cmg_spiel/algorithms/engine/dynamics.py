@@ -69,8 +69,8 @@ class PrimalDualVariables(NamedTuple):
     """The primal and dual variables, which are averaged over each window of steps.
 
     Attributes:
-        anchor: `[A, N]`: the sum of the steps. It is a policy, or under a regularizer action
-            values.
+        anchor: `[A, N]`: the iterate that accumulates the gradient steps. It is projected onto
+            the simplex at nodes without a regularizer, and holds action values at the others.
         values: `[1 + K, N]`: the values of the reward and of each cost.
     """
 

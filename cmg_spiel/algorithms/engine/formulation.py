@@ -142,7 +142,7 @@ class FirstOrderProblem:
         return placement
 
     def evaluator_hints(self, found: GainEstimate) -> dict[int, Hint]:
-        """Converts an `GainEstimate` to one `Hint` per player, from which the evaluator bounds that
+        """Converts a `GainEstimate` to one `Hint` per player, from which the evaluator bounds that
         player's gain.
         """
         nodes, pricing, game, hints = self.nodes, self.pricing, self.game, {}

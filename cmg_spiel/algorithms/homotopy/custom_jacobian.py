@@ -64,10 +64,11 @@ class CustomJacobian:
         return np.concatenate(parts)[:size].T
 
     def _sparse_matrix_by_colouring(self) -> Matrix | None:
-        """Builds the sparse Jacobian from products that each move one input of every state.
+        """Builds the sparse Jacobian by column colouring, assuming that each state's rows depend
+        only on that state's inputs.
 
-        See Curtis, Powell and Reid, 1974. One more product, in a random direction, shows whether
-        the states were really apart.
+        See Curtis, Powell and Reid, 1974. One more product, in a random direction, tests the
+        assumption. The result is None if it fails.
         """
         stack, size, states = self._stack, len(self._lengths), self._objective.choices.states
         if len(self._gain) > len(states):

@@ -61,7 +61,9 @@ class StateElimination:
         return Task(problem, target, start, seed, is_near=True)
 
     def copy_back_equilibrium(self, profile: Profile | None) -> bool:
-        """Copies the small game's equilibrium into the iterate. Returns False if there is none."""
+        """Writes `profile`, the reduced game's equilibrium, into the full game's iterate and
+        updates its values. Returns False if `profile` is None.
+        """
         if profile:
             self._copy_policies(self._states, self._tables, profile)
             self.iterate.evaluate(np.concatenate([self._states, self._held]))

@@ -90,7 +90,7 @@ def action_mask(given: Selection, names: Names, player: int) -> Array:
     return _read_selection(given, labels)
 
 
-def freeze_selection(kind: str, given: Selection, names: Names) -> Selection:
+def snapshot_state_or_action_selection(kind: str, given: Selection, names: Names) -> Selection:
     """Returns a copy of a selection that later changes to the user's objects cannot affect.
 
     `kind` is "state" or "action". A predicate or a mask is evaluated now, into a `FrozenSelection`.

@@ -282,7 +282,8 @@ class ProblemAgainstRivals(RivalOutcomeSums):
 
 
 class _FactoredTables(Tables):
-    """The one-player game of a large population, with its transitions as a linear operator.
+    """The MDP that one player of a large population faces when the rivals' policies are fixed, with
+    its transitions as a linear operator.
 
     The transition matrix is too large to build, so only products with it are available.
     """

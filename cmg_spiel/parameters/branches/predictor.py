@@ -139,7 +139,10 @@ def is_grid_point(position: float) -> bool:
 
 
 def _support_change_indices(point: BranchPoint) -> Array:
-    """Returns the indices of the coordinates whose change of sign would change the support.
+    """Returns the indices of the unknowns that encode unsmoothed probabilities.
+
+    Such a probability is 0 while its unknown is negative, so a change of sign changes the support.
+    Unknowns near 0, which are ties, are left out.
 
     Coordinates that stay at 0, as in a lasting tie, are left out.
     """

@@ -296,7 +296,7 @@ class FisherScoring:
     def _predict_point(
         self, point: PanelPoint, step: Array, chart_step: Array
     ) -> PanelPoint | None:
-        """Returns `point` with `step` added to its parameters, and `to_chart_step` to its coordinates.
+        """Returns `point` with `step` added to its parameters, and `chart_step` to its coordinates.
 
         Returns None if the model rejects the new values, or the observed play is impossible there.
         """

@@ -68,7 +68,8 @@ def approximation_of_table_game(game: TableGame) -> Approximation | None:
 
 
 def with_discount(departure: Approximation, discounts: Array) -> Approximation | None:
-    """Returns `departure` with its list of differences updated for new discounts.
+    """Returns the record of how tables differ from their OpenSpiel game, with its entry for the
+    discount replaced. Returns None if no difference remains.
 
     Returns None if the tables then no longer differ from the OpenSpiel game.
     """

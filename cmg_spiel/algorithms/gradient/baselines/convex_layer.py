@@ -40,7 +40,7 @@ class ExploitabilityDescent:
         return self._optimizer.init(logits)
 
     def exploitability(self, logits: Profile) -> Any:
-        (responses,) = self._layer(_flat_program_data(self.game, logits))
+        (responses,) = self._layer(_flat_best_response_data(self.game, logits))
         return _largest_gain(self.game, logits, responses, self._cells)
 
     def step(
@@ -111,7 +111,7 @@ def _best_response_program_data(game: JaxGame, logits: Profile) -> Any:
 
 
 @jax.jit
-def _flat_program_data(game: JaxGame, logits: Profile) -> Any:
+def _flat_best_response_data(game: JaxGame, logits: Profile) -> Any:
     return _best_response_program_data(game, logits).ravel()
 
 
