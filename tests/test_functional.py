@@ -43,9 +43,8 @@ def moved(profile, direction, step):
     return [own + step * way for own, way in zip(profile, direction, strict=True)]
 
 
-@pytest.mark.parametrize(
-    "name", ["dense", *(pytest.param(k, marks=pytest.mark.slow) for k in ("sparse", "ending"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dense", "sparse", "ending"])
 def test_figures_are_the_evaluators_and_gradients_those_of_differences(name, double):
     game = GAMES[name]()
     terms, profile = all_terms(game), random_profile(game, 0)
@@ -103,6 +102,7 @@ def test_single_precision_stays_single_and_finite(is_double_on):
     assert value == pytest.approx(cmg.evaluate(game, profile, terms).utilities[1], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_adam_on_the_loss_gives_the_papers_table_3(double):
     optimizer = optax.adam(0.1)
 

@@ -81,6 +81,7 @@ def stopped_after(steps, monkeypatch, *problem):
         lambda: case(27, max_states=10)[:2],
     ],
 )
+@pytest.mark.slow
 def test_more_work_never_returns_a_larger_gain(build, monkeypatch):
     game, utility = build()
     results = [stopped_after(steps, monkeypatch, game, utility) for steps in (1, 4, 15, 50, 160)]

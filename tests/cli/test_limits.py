@@ -42,6 +42,7 @@ def test_dense_transitions_are_judged_by_their_header(tmp_path):
     assert "sparse transitions, as transition_rows" in message
 
 
+@pytest.mark.slow
 def test_a_table_of_many_players_in_turn_is_solved(tmp_path):
     players = range(40)
     rows = [["state", *(f"{kind}_{p}" for kind in "au" for p in players), "to_state"]]

@@ -173,6 +173,7 @@ def two_peaks(x):
     return choice((x - 1.5) ** 2 * (x + 1) / 4)
 
 
+@pytest.mark.slow
 def test_more_starts_find_the_higher_peak_alike_on_an_executor():
     arguments, settings = (two_peaks, COUNTS, {"x": 2}), {"bounds": {"x": (-3, 3)}, "starts": 6}
     here = cmg.fit(*arguments, **settings)

@@ -68,6 +68,7 @@ def test_the_trade_off_is_that_of_separate_solves():
     ("term", "name", "between"),
     [("none", "bonus", (-1, 1)), ("balance", "bonus", (1, -1)), ("soft cap", "weight", (0.3, 0))],
 )
+@pytest.mark.slow
 def test_each_point_is_an_equilibrium_of_its_own_game(term, name, between):
     model, fixed = models.seeded_model(0, term), {n: x for n, x in EVERYWHERE.items() if n != name}
     branch = cmg.follow(model, name, between, fixed=fixed)

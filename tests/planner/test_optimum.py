@@ -99,6 +99,7 @@ def test_the_welfare_is_that_of_a_convex_program(kind, seed):
 
 @pytest.mark.parametrize("kind", ["none", "entropy", "limit"])
 @pytest.mark.parametrize("seed", [30, 34, 37, 42])
+@pytest.mark.slow
 def test_a_population_has_the_optimum_of_its_named_players(seed, kind):
     game = random_population(seed)
     most = 0.5 * game.num_players

@@ -154,6 +154,7 @@ def test_walking_into_walls_is_staying():
     assert arrows(plots.plot_rollout(dithering).axes[0]) == []
 
 
+@pytest.mark.slow
 def test_best_responses_are_convex_as_occupancies_but_not_as_policies():
     figure = plots.plot_occupancy_space("cmg_synthetic", REGION, FIGURE_1)
     assert all(word in figure.get_supxlabel() for word in ("colour", "Arrow", "Black", "Dot"))
@@ -242,6 +243,7 @@ def test_a_missing_extra_is_named(warehouse, monkeypatch, tmp_path):
         plots.check_plot_path(tmp_path / "picture.png")
 
 
+@pytest.mark.slow
 def test_only_what_is_needed_is_imported(tmp_path):
     program = """
 import sys, cmg_spiel as cmg, cmg_spiel.plots, cmg_spiel.search

@@ -32,6 +32,7 @@ print(*(type(result).__name__ for result in results))
 @pytest.mark.parametrize(
     ("workers", "ending"), [(0, signal.SIGKILL), (1, signal.SIGKILL), (1, signal.SIGINT)]
 )
+@pytest.mark.slow
 def test_a_stopped_driver_resumes(workers, ending, tmp_path):
     problems = rigs.rigged_problems(tmp_path, ["", "", "hang", "", ""])
     driver = subprocess.Popen(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import cmg_spiel as cmg
 from cmg_spiel.algorithms.annealing import Type1, Type2, Type3
@@ -102,6 +103,7 @@ def with_code():
     return digest(random_game(0, actions=(2,)), weighted(0.5), cmg.PGL(optimizer=optax.adam(0.05)))
 
 
+@pytest.mark.slow
 def test_the_digest_of_code_is_the_same_in_another_process():
     output = subprocess.check_output(
         [sys.executable, "-c", "from tests.sweeps.test_digest import *; print(with_code())"],

@@ -104,6 +104,7 @@ def test_connect(client):
         assert executor is None
 
 
+@pytest.mark.slow
 def test_a_sweep_ends_when_its_scheduler_does(monkeypatch, capsys):
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 2)
     with local_cluster(0) as local, cluster.connect(local.scheduler_address) as executor:

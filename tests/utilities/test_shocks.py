@@ -120,6 +120,7 @@ def test_the_five_equilibria_of_pesendorfer_and_schmidt_dengler():
     np.testing.assert_allclose(out, sorted(published), atol=0.006)
 
 
+@pytest.mark.slow
 def test_pgl_takes_them():
     assert cmg.solve("cmg_ipd", Probit(0.2) + Logit(0.1), solver=cmg.PGL()).converged
 

@@ -68,6 +68,7 @@ CAP = u.Cap(0, 0, 0.02, 10)
         (u.InequityAversion(3, 2), envy_through_the_joint_occupancy),
     ],
 )
+@pytest.mark.slow
 def test_a_custom_copy_of_a_built_in_term_has_its_equilibrium(built_in, function):
     solution = cmg.solve(GAME, u.Custom(function))
     judged = cmg.evaluate(GAME, solution.profile, built_in)

@@ -98,7 +98,7 @@ from cmg_spiel.base import device, placement
 from cmg_spiel.utilities import Cap, Entropy
 from tests.population_games import INVESTMENT, ladder
 
-second, used, run = jax.devices()[1], set(), device.run
+second, used, run = jax.devices()[1], set(), device.run_compiled
 
 def watched(*arguments):
     with jax.transfer_guard_device_to_device("disallow"):
@@ -111,7 +111,8 @@ problems = [
     (ladder(3, 12), INVESTMENT + Cap(None, "success", 0.3)),
 ]
 expected = [cmg.solve(*each) for each in problems]
-device.run, device.accelerator, placement.LARGE = watched, lambda size: second, 1000
+device.run_compiled, placement.LARGE = watched, 1000
+device.accelerator_with_memory = lambda size: second
 for each, old in zip(problems, expected):
     used.clear()
     new, again = cmg.solve(*each), cmg.solve(*each)

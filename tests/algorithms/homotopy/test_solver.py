@@ -168,6 +168,7 @@ def test_a_pure_prior_selects_its_equilibrium():
 @pytest.mark.parametrize(
     "utility", [None, utilities.Entropy(0.05) + utilities.Cap(None, 0, 0.3, 5)]
 )
+@pytest.mark.slow
 def test_a_game_past_the_direct_solvers(utility):
     game = random_game(0, states=520, actions=(2, 2), discount=0.5, successors=3)
     solution = cmg.solve(game, utility)

@@ -170,6 +170,7 @@ def with_a_changed_entry(document, seed):
 
 
 @pytest.mark.parametrize("name", ["warehouse_v1.json", "fishery_v1.json"])
+@pytest.mark.slow
 def test_mutated_files_raise_only_our_error(write, name):
     def use(case):
         saved = load_solution(write(case))

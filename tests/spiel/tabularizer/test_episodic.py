@@ -105,6 +105,7 @@ def timed(state):
         "catch(rows=4,columns=3)",
     ],
 )
+@pytest.mark.slow
 def test_plain_recursion_finds_no_gain_where_openspiel_has_no_evaluator(name):
     game = pyspiel.load_game(name)
     solution = cmg.solve(cmg.tabularize(game, episodic=True))
@@ -188,6 +189,7 @@ def test_the_key_is_checked_all_the_same():
     ("name", "moves"),
     [("clobber(rows=3,columns=4)", 36_340), ("python_dynamic_routing(max_num_time_step=5)", 587)],
 )
+@pytest.mark.slow
 def test_only_legal_moves_are_held(name, moves):
     assert tables_of(cmg.tabularize(name)).moves.size == moves
 

@@ -79,6 +79,7 @@ def test_cliff_walking_takes_the_shortest_path():
 
 
 @pytest.mark.parametrize("opponent", ["equilibrium", "random"])
+@pytest.mark.slow
 def test_rollouts_in_markov_soccer_agree_with_the_computed_values(opponent):
     solution, rng = solved("markov_soccer"), np.random.default_rng(0)
     game, policy, utilities = solution.game, solution.policy, solution.utilities

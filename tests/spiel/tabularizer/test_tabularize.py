@@ -164,11 +164,13 @@ def test_a_key_that_is_no_function_of_the_state_is_noticed():
         ("test_corridor(horizon=3)", "test_corridor"),
     ],
 )
+@pytest.mark.slow
 def test_a_short_horizon_does_not_change_the_tables(short, long):
     assert_same_tables(discounted(short), discounted(long))
 
 
 @pytest.mark.parametrize("game", ["markov_soccer(grid=..\nAO\nB.", "pig(winscore=4"])
+@pytest.mark.slow
 def test_games_that_count_time_their_own_way_have_the_same_tables_at_any_horizon(game):
     expected = discounted(f"{game})")
     for horizon in (5, 20):
@@ -232,6 +234,7 @@ def test_what_is_no_markov_game_is_refused(game, message):
         cmg.tabularize(game)
 
 
+@pytest.mark.slow
 def test_chess_is_refused_in_little_memory():
     tracemalloc.start()
     with pytest.raises(cmg.InputError, match="chess is too large"):
@@ -295,6 +298,7 @@ def test_progress_goes_to_standard_error_when_asked(capsys):
         ("morpion_solitaire", "far too large"),
     ],
 )
+@pytest.mark.slow
 def test_a_large_game_is_refused_before_it_is_counted(name, message):
     with pytest.raises(cmg.InputError, match=message):
         cmg.tabularize(name)

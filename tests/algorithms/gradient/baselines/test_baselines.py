@@ -56,6 +56,7 @@ def test_ascent_follows_each_players_own_gradient(in_turn):
 
 
 @pytest.mark.parametrize("solver", [cmg.RoundRobin(), cmg.Simultaneous()], ids=repr)
+@pytest.mark.slow
 def test_ascent_always_defects(solver):
     solution = cmg.solve("cmg_ipd", solver=solver)
     assert min(policy[3, 1] for policy in solution.profile) > 0.99

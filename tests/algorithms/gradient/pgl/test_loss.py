@@ -61,12 +61,14 @@ def test_dense_form(actions, discount):
     assert model.blocks[0].probabilities is not None
 
 
+@pytest.mark.slow
 def test_sparse_form():
     game = random_game(0, 80, (2, 3), discount=[0.99, 0.8], successors=2)
     model = assert_same_as_transcription(game)
     assert model.rows is not None
 
 
+@pytest.mark.slow
 def test_every_term_at_once():
     game = random_game(3, 4, (2, 2, 2))
     reference = random_profile(game, 0)
@@ -120,6 +122,7 @@ def test_any_regularizer_for_each_player():
 
 
 @pytest.mark.parametrize("states", [3, 80])
+@pytest.mark.slow
 def test_illegal_actions_and_unreachable_states_count_for_nothing(states):
     game = random_game(5, states, (2, 3), successors=2)
     # A state that nothing leads to, and an illegal last action for player 0.

@@ -34,6 +34,7 @@ def assert_same_profile(first, second, atol=1e-9):
         np.testing.assert_allclose(ours, theirs, atol=atol, rtol=0)
 
 
+@pytest.mark.slow
 def test_public_goods_gives_table_3():
     solution = cmg.solve("cmg_public_goods", solver=cmg.PGL())
     np.testing.assert_allclose(solution.profile[0][:, 0], TABLE_3, atol=0.01)
