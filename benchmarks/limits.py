@@ -1,7 +1,7 @@
 """Limits under conflict, through the default: named cases, or a seeded family of natural ones.
 
 python -m benchmarks.limits [--only=coin] [--looking]
-python -m benchmarks.limits --games=120 --first=9960000 [--stride=1]
+python -m benchmarks.limits --games=120 --first=9320000 [--stride=1]
 
 The times include the certificate, and neither building the game nor compiling.
 """
