@@ -23,10 +23,13 @@ def is_asymmetric_population(problem: Problem) -> bool:
 
 def has_symmetric_path(task: Task) -> bool:
     """Whether a population's players have equal terms and starts, so that one path serves all."""
-    is_equal = all_terms_equal(terms_by_player(task.problem.utility, task.problem.game.num_players))
-    return (
-        is_equal and all_policies_equal(task.start or task.prior) and all_policies_equal(task.prior)
-    )
+    priors = task.start or task.prior, task.prior
+    return _has_equal_terms(task.problem) and all(map(all_policies_equal, priors))
+
+
+def _has_equal_terms(problem: Problem) -> bool:
+    """Whether all players of a population have the same terms."""
+    return all_terms_equal(terms_by_player(problem.utility, problem.game.num_players))
 
 
 def reduce_asymmetric_population(task: Task) -> Reduction | None:
@@ -34,7 +37,6 @@ def reduce_asymmetric_population(task: Task) -> Reduction | None:
     common policy, or a table of all joint actions. Returns None if neither applies.
     """
     problem, players = task.problem, task.problem.game.num_players
-    is_equal = all_terms_equal(terms_by_player(problem.utility, players))
     is_alike = has_symmetric_path(task)
     fits = (
         named_players.named_players_game_bytes(population_tables_of(problem.game).rules)
@@ -43,7 +45,7 @@ def reduce_asymmetric_population(task: Task) -> Reduction | None:
     if fits and not is_alike:
         named = dataclasses.replace(task, problem=_with_named_players(problem))
         return Reduction(named, tuple, "with named players")
-    if is_alike or (is_equal and not task.target.temperature):
+    if is_alike or (_has_equal_terms(problem) and not task.target.temperature):
         return Reduction(
             _with_common_policy(task), lambda one: one * players, "with one policy for all"
         )
