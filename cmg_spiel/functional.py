@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cmg_spiel.algorithms.gradient.flow import FlowConstraints
+from cmg_spiel.algorithms.gradient.gains import Pieces, gain_bounds
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floor_occupancy
 from cmg_spiel.algorithms.gradient.pgl.loss import loss
 from cmg_spiel.base import checks
@@ -38,10 +39,10 @@ from cmg_spiel.utilities import Entropy
 from cmg_spiel.utilities.equality import terms_equal
 from cmg_spiel.utilities.term import Utility, objectives_of
 
-__all__ = ["occupancy", "projected_gradient_loss", "utilities"]
+__all__ = ["gains", "occupancy", "projected_gradient_loss", "utilities"]
 
 
-def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
+def occupancy(game: GameLike, profile: Sequence[Any] | jax.Array) -> tuple[jax.Array, ...]:
     """Returns each player's `[S, A_i]` occupancy: the discounted time in each state and action.
 
     >>> always_defect = [jnp.array([[0.0, 1.0]] * 4)] * 2
@@ -57,7 +58,9 @@ def occupancy(game: GameLike, profile: Sequence[Any]) -> tuple[jax.Array, ...]:
     return tuple(jax_problem.map_players(_occupancy, policy))
 
 
-def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -> jax.Array:
+def utilities(
+    game: GameLike, profile: Sequence[Any] | jax.Array, utility: Utility = None
+) -> jax.Array:
     """Returns the players' `[n]` utilities, per step or with discount 1 per episode.
 
     A hard limit counts as a penalty, so that it has a gradient: 30 reward ranges for an excess as
@@ -72,8 +75,31 @@ def utilities(game: GameLike, profile: Sequence[Any], utility: Utility = None) -
     return jnp.asarray(jax_problem.map_players(_utilities, policy)) + jax_problem.constants
 
 
+def gains(game: GameLike, profile: Sequence[Any] | jax.Array, utility: Utility = None) -> jax.Array:
+    """Returns `[n]` upper bounds on what each player can gain by deviating alone.
+
+    Without terms they are exact, as `evaluate` has them. With terms they come from the terms'
+    tangent, and are 0 at an equilibrium. A player who breaks a hard limit has the gain inf.
+
+    >>> always_cooperate = [jnp.array([[1.0, 0.0]] * 4)] * 2
+    >>> print(f"{jax.jit(lambda profile: gains('cmg_ipd', profile))(always_cooperate)[0]:.3f}")
+    0.333
+
+    Args:
+        game, utility: As for `solve`; constants.
+        profile: One `[S, A_i]` array of probabilities per player, or one stacked array. It may be
+            traced.
+    """
+    jax_problem, policy = _jax_problem_and_profile(game, profile, utility)
+    return jnp.asarray(jax_problem.map_players(gain_bounds, policy, jax_problem.pieces))
+
+
 def projected_gradient_loss(
-    game: GameLike, profile: Sequence[Any], utility: Utility = None, *, temperature: Any = 0.0
+    game: GameLike,
+    profile: Sequence[Any] | jax.Array,
+    utility: Utility = None,
+    *,
+    temperature: Any = 0.0,
 ) -> jax.Array:
     """Returns the paper's loss, in the game's units. It is 0 at a fully mixed equilibrium.
 
@@ -122,12 +148,14 @@ class _JaxProblem:
         constants: The part of each utility that does not depend on the profile.
         players: The number of players, which may exceed the number of seats.
         terms: The resolved terms that the arrays were built from.
+        pieces: What the bounds on the gains need to know of the limits.
     """
 
     game: JaxGame
     constants: Any
     players: int
     terms: Any
+    pieces: Pieces
 
     def map_players(self, function: Callable[..., Any], profile: Profile, *arguments: Any) -> Any:
         """Returns `function(game, rivals' policy, own policy, *arguments)` for each player."""
@@ -151,7 +179,7 @@ _CACHED_PER_GAME = 8
 
 
 def _jax_problem_and_profile(
-    game: GameLike, profile: Sequence[Any], utility: Utility
+    game: GameLike, profile: Sequence[Any] | jax.Array, utility: Utility
 ) -> tuple[_JaxProblem, Any]:
     """Returns the cached `_JaxProblem` of a game and utility, and the validated profile as JAX
     arrays.
@@ -219,4 +247,5 @@ def _build_jax_problem(game: MarkovGame, terms: Utility, dtype: Any, is_one: boo
     constants = tables.reward_origins + [own.constant if own else 0.0 for own in objectives]
     entropies = objectives_of(game, Entropy(), seats=seats)
     jax_problem = JaxGame.from_game(tables, objectives, entropies, np.ones(seats), dtype)
-    return _JaxProblem(jax_problem, constants.astype(dtype), game.num_players, terms)
+    pieces = Pieces.from_objectives(problem.objectives, objectives)
+    return _JaxProblem(jax_problem, constants.astype(dtype), game.num_players, terms, pieces)

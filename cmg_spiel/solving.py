@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from cmg_spiel.base import checks, clock
 from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import ConvergenceWarning, InputError
-from cmg_spiel.evaluation import limits
+from cmg_spiel.evaluation import limits, observed
 from cmg_spiel.evaluation.exploitability import (
     Deviation,
     Evaluation,
@@ -29,7 +30,7 @@ from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.evaluation.seating import build_evaluation_problem, build_problem
 from cmg_spiel.evaluation.shared_prices import best_deviations_at_common_prices
 from cmg_spiel.model.chains.occupancy import occupancies
-from cmg_spiel.model.game import MarkovGame, interface_of, with_tables
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of, with_tables
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.profile import PolicyLike
 from cmg_spiel.resolving import changed_input_pairs, resolve_solver, resolve_utility
@@ -259,6 +260,7 @@ def evaluate(
     *,
     every_start: bool = False,
     time_limit: float | None = None,
+    observations: Any = None,
 ) -> Evaluation:
     """Measures a policy exactly: each player's utility, best response and gain from it.
 
@@ -274,6 +276,8 @@ def evaluate(
             from there. With terms other than shocks, that takes one evaluation per state.
         time_limit: Seconds, after which the gains are the best upper bounds so far. The utilities
             are exact in any case. Building the game does not count.
+        observations: One `[S, ...]` array per player, such as `game.observations`. The result then
+            has `observed_gains`, for a deviator who sees only those and remembers nothing.
 
     Warns:
         UserWarning: A gain may be far above the true one: the time ran out, or no response was
@@ -282,6 +286,13 @@ def evaluate(
     seconds, markov_game = clock.time_limit_in_seconds(time_limit), cached_markov_game(game)
     profile, terms = to_profile(markov_game, policy), resolve_utility(utility, markov_game)
     problem = build_evaluation_problem(markov_game, terms, profile)
+    classes = (
+        []
+        if observations is None
+        else observed.read_observations(observations, names_of(markov_game))
+    )
+    if classes and every_start:
+        raise InputError("observed_gains are from the game's start. Leave out every_start.")
     tables, objectives, seated = (
         problem.interface,
         problem.objectives,
@@ -301,6 +312,13 @@ def evaluate(
             )
         if every_start and any_needs_occupancy(objectives):
             found = _worst_start_deviations(markov_game, profile, terms, found)
+
+        @functools.cache
+        def observed_gain(seat: int, own: bytes) -> float:
+            seen = np.frombuffer(own, np.intp)
+            return observed.observed_gain(tables, objectives[seat], seated, seat, seen, found[seat])
+
+        lower = [observed_gain(i % len(seated), own.tobytes()) for i, own in enumerate(classes)]
     if deadline.was_cut_short:
         warnings.warn("The time_limit was reached, so the gains are upper bounds.", stacklevel=4)
     for name, own, unit in zip(problem.seat_names, found, tables.reward_ranges, strict=True):
@@ -319,6 +337,7 @@ def evaluate(
         game=markov_game,
         profile=profile,
         utility=utility,
+        observed_gains=np.array(lower) if classes else None,
         _resolved=changed_input_pairs((utility, terms)),
     )
 

@@ -72,6 +72,12 @@ def unique_indices(codes: Array, size: int) -> Array:
     return np.flatnonzero(occurs)
 
 
+def first_equal_rows(rows: Array) -> Array:
+    """Returns, for each entry along the first axis, the index of the first with the same bytes."""
+    firsts: dict[bytes, int] = {}
+    return np.array([firsts.setdefault(row.tobytes(), k) for k, row in enumerate(rows)], int)
+
+
 def rowwise_outer_product(factors: tuple[Array, ...]) -> Array:
     """Returns the row-wise outer product `[S, A_1 * .. * A_n]` of `[S, A_i]` arrays.
 

@@ -151,6 +151,11 @@ def penalize_hard_limits(
     )
 
 
+def slack_of(limit: Constraint) -> float:
+    """Returns the excess up to which a hard limit holds, unless its bound is 0."""
+    return min(_RANGE_TOLERANCE, _BOUND_TOLERANCE * limit.scale)
+
+
 def all_violations(
     game: GameInterface,
     objectives: Sequence[Objective | None],
@@ -218,7 +223,7 @@ def violations(
             coefficients = faced_problem().average(coefficients)
         frequency = float(own_occupancy @ coefficients)
         excess = frequency - limit.bound
-        slack = min(_RANGE_TOLERANCE, _BOUND_TOLERANCE * limit.scale)
+        slack = slack_of(limit)
         if not (limit.bound or limit.origin):
             # Where gains offset costs, their size in play stands for that of the bound.
             offset = float(own_occupancy @ np.maximum(-coefficients, 0.0))

@@ -8,8 +8,9 @@ import functools
 import itertools
 from typing import Any, NamedTuple
 
+from cmg_spiel.base import checks
+from cmg_spiel.games.boards import check_board_fits, with_boards
 from cmg_spiel.games.cells import STEPS, Cell, all_cells, cell_name
-from cmg_spiel.games.ranges import checked_in_range
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -31,7 +32,8 @@ def coin_game(
     side: int = 3, reward: float = 1.0, theft_cost: float = 2.0, discount: float = 0.96
 ) -> MarkovGame:
     """Two agents pick up coins on a torus, and a coin costs its owner if the other takes it."""
-    cells = all_cells(checked_in_range("side", side, 2, 6))
+    states = check_board_fits(2 * checks.integer("side", side, minimum=2) ** 6, len(STEPS) ** 2)
+    cells = all_cells(side)
 
     def step(state: CoinState, joint: tuple[str, ...]) -> tuple[Any, Any]:
         agents = tuple(
@@ -47,4 +49,11 @@ def coin_game(
 
     placements = itertools.product(itertools.permutations(cells, 3), (0, 1))
     start = [CoinState(places[:2], places[2], owner) for places, owner in placements]
-    return MarkovGame.from_functions(step, start, [STEPS] * 2, discount)
+    game = MarkovGame.from_functions(step, start, [STEPS] * 2, discount, max_states=states)
+    return with_boards(game, (side, side), _planes)
+
+
+def _planes(state: CoinState, player: int) -> list[list[Cell]]:
+    """Returns the cells of the player, of the other, of the player's coin and of the other's."""
+    coins = [[state.coin] * (state.owner == owner) for owner in (player, 1 - player)]
+    return [[state.agents[player]], [state.agents[1 - player]], *coins]

@@ -1,5 +1,6 @@
 """Agents that must all stand on their goals at once, and then start again."""
 
+import functools
 import itertools
 import re
 from typing import NamedTuple
@@ -7,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cmg_spiel.base.arrays import Array
+from cmg_spiel.games.boards import with_boards
 from cmg_spiel.games.cells import cell_name
-from cmg_spiel.games.grid import read_grid
+from cmg_spiel.games.grid import read_grid, wall_mask
 from cmg_spiel.games.walking import ACTIONS, build_grid_transitions
 from cmg_spiel.model.building.validation import read_tables
 from cmg_spiel.model.game import MarkovGame, game_from_tables
@@ -57,9 +59,18 @@ def pathfinding(
     )
     # Unlike `MarkovGame`, this copies no table.
     start = np.arange(states) == 0
-    return game_from_tables(
-        read_tables(names, moves, transitions, rewards, discount, initial=start), names
-    )
+    tables = read_tables(names, moves, transitions, rewards, discount, initial=start)
+    rows, _, goals = read_grid(grid)
+    planes = functools.partial(_planes, goals, np.argwhere(walls := wall_mask(rows)))
+    return with_boards(game_from_tables(tables, names), walls.shape, planes, positions)
+
+
+def _planes(goals: Array, walls: Array, positions: Array, player: int) -> list[Array]:
+    """Returns the cells of the player, of each other agent in turn, of the goals in that same
+    order, and of the walls.
+    """
+    cells = (np.roll(each, -player, axis=0)[:, None] for each in (positions, goals))
+    return [*itertools.chain(*cells), walls]
 
 
 def layout_of(game: MarkovGame) -> Layout | None:

@@ -3,8 +3,10 @@
 import functools
 from typing import Any, NamedTuple
 
+from cmg_spiel.base import checks
+from cmg_spiel.games.boards import check_board_fits, with_boards
 from cmg_spiel.games.cells import STEPS, Cell, all_cells, cell_name
-from cmg_spiel.games.ranges import checked_in_range, checked_probability
+from cmg_spiel.games.ranges import checked_probability
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.spiel.game import register
 
@@ -35,7 +37,8 @@ def stag_hunt(
     discount: float = 0.95,
 ) -> MarkovGame:
     """Two hunters can catch a wandering stag together, or gather plants alone."""
-    cells, last = all_cells(checked_in_range("side", side, 2, 6)), side - 1
+    states = check_board_fits(checks.integer("side", side, minimum=2) ** 6, len(STEPS) ** 2)
+    cells, last = all_cells(side), side - 1
     plants, resting = plant_cells(side), 1 - checked_probability("wandering", wandering)
 
     @functools.cache
@@ -56,4 +59,10 @@ def stag_hunt(
         return rewards, [(HuntState(hunters, stag), resting), *stag_moves]
 
     start = HuntState(((0, 0), (last, last)), (side // 2, side // 2))
-    return MarkovGame.from_functions(step, [start], [STEPS] * 2, discount)
+    game = MarkovGame.from_functions(step, [start], [STEPS] * 2, discount, max_states=states)
+    return with_boards(game, (side, side), functools.partial(_planes, plants))
+
+
+def _planes(plants: list[Cell], state: HuntState, player: int) -> list[list[Cell]]:
+    """Returns the cells of the player, of the other hunter, of the stag and of the plants."""
+    return [[state.hunters[player]], [state.hunters[1 - player]], [state.stag], plants]

@@ -15,7 +15,6 @@ from scipy import sparse
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, Matrix, segment_indices, segment_starts
 from cmg_spiel.base.progress import print_notice
-from cmg_spiel.errors import InputError
 from cmg_spiel.games.cells import STEPS
 from cmg_spiel.games.grid import read_grid, wall_mask
 from cmg_spiel.spiel import stepping
@@ -23,7 +22,6 @@ from cmg_spiel.spiel import stepping
 ACTIONS = {"stay": (0, 0), **STEPS}
 """Each action's change of row and column, in the order of OpenSpiel's `pathfinding`."""
 _MOVES_PER_BATCH = 100_000
-_MAX_MOVES = 40_000_000
 _BYTES_PER_MOVE, _BYTES_PER_REWARD = 50, 12
 _MANY_AGENTS, _LONG_BUILD = 4, 2_000_000
 """With this many agents and moves, the patterns of collisions take over ten seconds to settle."""
@@ -71,10 +69,6 @@ def _check_size(states: int, agents: int) -> None:
     moves, advice = states * 5**agents, "Use fewer agents or less floor."
     size = moves * (_BYTES_PER_MOVE + _BYTES_PER_REWARD * agents)
     words = f"up to {states:,} states with {5**agents:,} joint actions each"
-    if moves > _MAX_MOVES:
-        raise InputError(
-            f"This grid is too large: {words}, and the limit is {_MAX_MOVES:,} pairs. {advice}"
-        )
     memory.check_fits_in_memory(size, f"With {words}, this grid", advice)
     if agents >= _MANY_AGENTS and moves > _LONG_BUILD:
         print_notice(

@@ -1,7 +1,9 @@
 """Turns a stationary game into one with a time limit, or with a probability of ending."""
 
 import dataclasses
+import functools
 import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +21,7 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, game_from_tables
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.naming.names import TERMINAL, Names, add_time_prefix
+from cmg_spiel.model.naming.names import TERMINAL, LazyTuple, Names, add_time_prefix
 from cmg_spiel.model.tables import Tables
 
 _NEGLIGIBLE, _UNCHANGED = 1e-18, 1e-9
@@ -119,11 +121,9 @@ def unroll_over_time(episodes: TimeLimitedTables, layers: list[Array], names: Na
     initial = np.zeros(len(origins))
     initial[: firsts[1]], initial[firsts[-1] : -1] = tables.initial[layers[0]], tables.initial[ends]
     initial[-1] = np.delete(tables.initial * tables.ended, ends).sum()
-    state_names = (
-        add_time_prefix(time, names.states[state])
-        for time, layer in enumerate(layers)
-        for state in layer.tolist()
-    )
+    times = np.repeat(np.arange(len(layers) + 1), [*np.diff(firsts), len(ends) + 1])
+    timeline = np.array([origins, times])
+    states = LazyTuple(len(origins), functools.partial(_timed_names, names.states, timeline))
     kept = tuple(names.states[end] for end in ends)
     return game_from_tables(
         Tables(
@@ -136,8 +136,16 @@ def unroll_over_time(episodes: TimeLimitedTables, layers: list[Array], names: Na
             ended=tables.ended[origins],
             longest_episode=len(layers),
         ),
-        dataclasses.replace(names.with_states((*state_names, *kept, TERMINAL)), endings=kept),
+        dataclasses.replace(names.with_states(states), endings=kept, timeline=timeline),
     )
+
+
+def _timed_names(untimed: Sequence[str], timeline: Array, indices: Array) -> Iterator[str]:
+    """Yields the names of some states of an unrolled game. Its terminal states have no time."""
+    untimed = untimed[:] if len(indices) > 1 else untimed
+    for index, (state, time) in zip(indices, timeline[:, indices].T.tolist(), strict=True):
+        name = untimed[state] if index + 1 < timeline.shape[1] else TERMINAL
+        yield add_time_prefix(time, name) if time < timeline[1, -1] else name
 
 
 def named_terminal_states(tables: Tables, names: Names) -> Array:

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import hashlib
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from cmg_spiel.base.arrays import Array, make_read_only
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import exploration, mdp, padded, validation
 from cmg_spiel.model.building.action_sets import Actions
+from cmg_spiel.model.naming.labels import state_labels
 from cmg_spiel.model.naming.names import Names
 from cmg_spiel.model.tables import GameInterface, Tables
 
@@ -117,6 +118,51 @@ class MarkovGame:
         )
 
     @staticmethod
+    def from_jax(
+        step: Callable[..., Any],
+        start: Any,
+        actions: Sequence[int | Iterable[Any]],
+        discount: ArrayLike,
+        *,
+        events: ArrayLike | Callable[..., Any] | None = None,
+        legal: Callable[[Any], Any] | None = None,
+        observe: Callable[[Any], Any] | None = None,
+        max_states: int | None = None,
+        progress: bool | None = None,
+    ) -> "MarkovGame":
+        """Builds a game on all reachable states from JAX functions, which run on JAX's device.
+
+        A state is any pytree of integer or boolean arrays.
+
+        >>> import jax.numpy as jnp
+        >>> def step(stock, casts, event):
+        ...     return casts * stock / 10, jnp.clip(stock + event - casts.sum(), 0, 10)
+        >>> MarkovGame.from_jax(step, [10], [["rest", "cast"]] * 2, 0.95, events=[0.4, 0.6])
+        MarkovGame(states=11, players=2, actions=(2, 2), discount=0.95)
+
+        Args:
+            step: `step(state, joint_action, event)` gives `(rewards, next_state)` or `(rewards,
+                next_state, ended)`. `joint_action` has an index for each player.
+            start: A list of equally likely states, or an array with one in each row.
+            actions: For each player, a number of actions or a list of their names.
+            discount: As for `MarkovGame`.
+            events: The probability of each index `event`, or a function of the state and the joint
+                action that gives those. If left out, the one event is 0.
+            legal: `legal(state)` gives a mask of actions for each player. A player with no legal
+                action does not move, and `step` gets 0 for them.
+            observe: `observe(state)` gives an array for each player, for `observations`.
+            max_states: Larger games are refused. If left out, those that cannot fit in memory are.
+            progress: Whether to show a progress bar in a long build; by default on a terminal only.
+
+        Raises:
+            InputError: It names the function, and the leaf or the state at fault.
+        """
+        from cmg_spiel.model.jax_games.functions import build_tables
+
+        settings = events, legal, observe, max_states, progress
+        return game_from_tables(*build_tables(step, start, actions, discount, *settings))
+
+    @staticmethod
     def from_mdp(
         transitions: ArrayLike | Iterable[sparse.sparray | sparse.spmatrix],
         rewards: ArrayLike | Iterable[sparse.sparray | sparse.spmatrix],
@@ -203,12 +249,35 @@ class MarkovGame:
 
     @property
     def states(self) -> tuple[Any, ...]:
-        """The states as the user's values if the game was built by `from_functions`, else their
-        names.
+        """The states as the user's values if the game was built from functions, else their names.
 
-        Among values, None is the terminal state.
+        Among values, None is the terminal state, and a JAX array is a number or a tuple.
         """
-        return self._names.state_values or self._names.states
+        return (self._names.state_values or self._names.states)[:]
+
+    @property
+    def observations(self) -> tuple[Array, ...] | None:
+        """What each player observes in each state, as one `[S, ...]` per player, or None.
+
+        Games from JAX and the registered board games have them. A terminal state has zeros.
+        """
+        if "_observations" not in vars(self):
+            observe, (origins, times) = self._names.observe, self._names.origins_and_times
+            found = observe and observe(origins, 0 * origins if times is None else times)
+            self._observations = tuple(map(make_read_only, found)) if found else None
+        return self._observations
+
+    def index(self, state: Any) -> Any:
+        """Returns the index of a state, which is its row in a policy.
+
+        Args:
+            state: A state's value or name. In a game from JAX it is a state of `step` or of the
+                environment, and may be traced by `jit` and `vmap`. An unknown one then gives -1.
+        """
+        names = self._names
+        if names.arrays is None or isinstance(state, str):
+            return state_labels(names).indices_by_name([state])[0].item()
+        return names.arrays.index(state, names.timeline)
 
     @property
     def state_names(self) -> tuple[str, ...]:

@@ -178,6 +178,13 @@ class Moves:
         """Returns the `[R]` action of a player in each move."""
         return self.choices[player].actions[self.parts[player]]
 
+    def joint_actions(self) -> Array:
+        """Returns the `[R, n]` action of each player in each move, as 32-bit integers."""
+        if self.is_full:
+            listed = np.indices(self.shape[1:], np.int32).reshape(len(self.choices), -1).T
+            return np.tile(listed, (self.shape[0], 1))
+        return np.stack(list(map(self.actions, range(len(self.choices)))), 1, dtype=np.int32)
+
     def joint_action(self, move: int) -> tuple[int, list[int]]:
         """Returns the state of a move, and each player's action in it."""
         state = int(self.starts.searchsorted(move, side="right")) - 1

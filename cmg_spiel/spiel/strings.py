@@ -36,8 +36,16 @@ class GymnasiumEnvironment(Protocol):
     def unwrapped(self) -> Any: ...
 
 
-GameLike: TypeAlias = MarkovGame | pyspiel.Game | GymnasiumEnvironment | str | os.PathLike[str]
-"""A game itself, an OpenSpiel game string, or the path of a game file."""
+class JaxEnvironment(Protocol):
+    """The type of an environment of JaxMARL, gymnax or Pgx, without importing those."""
+
+    @property
+    def step(self) -> Any: ...
+
+
+Environment: TypeAlias = GymnasiumEnvironment | JaxEnvironment | tuple[JaxEnvironment, Any]
+GameLike: TypeAlias = MarkovGame | pyspiel.Game | Environment | str | os.PathLike[str]
+"""A game itself, an environment, an OpenSpiel game string, or the path of a game file."""
 
 
 def load_game(game: Any) -> Any:

@@ -176,6 +176,8 @@ def _costs_from_function(function: Any, game: MarkovGame, player: int) -> tuple[
     origins = {"state": np.arange(tables.num_states), "choice": own.states, "move": moves.states}[
         by
     ]
+    if names_of(game).arrays:
+        return by, _costs_from_jax_function(function, game, player, by, origins)
     rows, probabilities, targets = np.arange(len(origins)), np.ones(len(origins)), origins
     if "next_state" in arguments:
         entries = sparse.coo_array(tables.transitions)
@@ -205,6 +207,30 @@ def _costs_from_function(function: Any, game: MarkovGame, player: int) -> tuple[
     }
     values = _evaluate_on_rows(function, {name: parts[name]() for name in arguments}, len(rows))
     return by, np.bincount(rows, probabilities * values, len(origins)).astype(float)
+
+
+def _costs_from_jax_function(
+    function: UserFunction, game: MarkovGame, player: int, by: str, origins: Array
+) -> Array:
+    """Evaluates a cost in a game from JAX, for all rows at once. `origins` has each row's state."""
+    tables, names, asked = tables_of(game), names_of(game), function.names
+    actions, (untimed, times) = {}, names.origins_and_times
+    if by == "move":
+        joint = tables.moves.joint_actions()
+        actions = {"joint_action": joint, "action": joint[:, player]}
+    elif by == "choice":
+        actions = {"action": tables.choices[player].actions}
+    values = names.arrays.evaluate(
+        "a Limit's cost",
+        lambda **given: function.function(**{x: given.get(x, player) for x in asked}),
+        untimed[origins],
+        None if times is None else times[origins],
+        reads_next_state="next_state" in asked,
+        **actions,
+    )
+    for state in origins[~np.isfinite(values)][:1]:
+        raise InputError(f"Limit's cost is not finite in state {names.states[state]!r}.")
+    return np.asarray(values * tables.acting[player][origins] if "action" in asked else values)
 
 
 def _state_arguments(names: Names) -> tuple[Array, list[Any]]:

@@ -371,6 +371,17 @@ class Objective:
             + (self.custom_value_and_supergradient(own, profile)[0] if self.functions else 0.0)
         )
 
+    def gradient(self, occupancy: Array, mix: Array) -> Array:
+        """Returns the gradient, without the shocks, at a positive occupancy by choice.
+
+        The opponents must be fixed. `mix` weighs the pieces of each maximum.
+        """
+        found = self.slopes - self.entropy_weights * (np.log(occupancy) + 1) - self.pieces @ mix
+        found -= self.squares @ (2 * (occupancy @ self.squares))
+        return (
+            found + self.custom_value_and_supergradient(occupancy)[1] if self.functions else found
+        )
+
     def custom_value_and_supergradient(
         self, own: Array, profile: Profile | None = None
     ) -> tuple[float, Array]:

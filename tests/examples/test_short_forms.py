@@ -25,6 +25,10 @@ SHORT_FORMS = {
     "estimation": ({"steps": 3000}, r"envy +0.[56].*\n(?s:.*)Converged to a local maximum"),
     "incentives": ({"limit": 0.15}, r"\ntoll +(0.01\d+) +0.1500 .*\nhard cap +\1 +0.1500"),
     "industry": ({"firms": 3, "rungs": 5}, r"\n8 +\d\.\d+ +\d+\.\d+ +\S+e-\d+\n"),
+    "networks": (
+        {"game": "cmg_coin_game(side=2,discount=0.8)", "steps": 100, "seeds": 2},
+        r"PPO +0.[34]\d+ +\S+ +(0.0\d+|\S+e-\d+)\nthe paper's loss +0.[34]\d+ +\S+ +0.[01]",
+    ),
     "own_algorithm": ({"steps": 1000, "seeds": 2}, r"Optimistic +0.01\d .*\nPGL"),
     "convergence": (
         {"steps": 500, "layer_steps": 1, "game": "cmg_ipd"},

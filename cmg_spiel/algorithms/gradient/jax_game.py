@@ -96,8 +96,13 @@ class JaxTerms:
         inputs = jnp.concatenate([occupancy.ravel(), totals.ravel()])
         return jnp.zeros(0) if self.statistics is None else self.statistics(inputs)
 
-    def without_entropy(self, game: "JaxGame", play: FixedRivals, occupancy: Tensor) -> Tensor:
-        """Returns the `[n]` values of the terms at an `[A, N]` occupancy, without the entropy."""
+    def without_entropy(
+        self, game: "JaxGame", play: FixedRivals, occupancy: Tensor, mix: Tensor = None
+    ) -> Tensor:
+        """Returns the `[n]` values of the terms at an `[A, N]` occupancy, without the entropy.
+
+        With a `mix` of weights for the statistics, each maximum becomes the mean of its pieces.
+        """
         earned = dot_along(self.linear, occupancy)
         if self.shocks.scales is not None:
             floored = occupancy + autodiff.occupancy_floor(occupancy) * game.operator.legal
@@ -106,7 +111,9 @@ class JaxTerms:
         if self.statistics is not None:
             levels = self.statistics_at(game, play, occupancy) + self.offsets
             levels = jnp.where(self.is_square, levels**2, levels)
-            values -= self.owners @ jax.ops.segment_max(levels, self.groups, self.owners.shape[1])
+            reduce = jax.ops.segment_max if mix is None else jax.ops.segment_sum
+            levels = levels if mix is None else mix * levels
+            values -= self.owners @ reduce(levels, self.groups, self.owners.shape[1])
         if any(self.functions):
             profile, own = game.tables(play.policy), game.tables(occupancy)
             total_of = (
@@ -220,15 +227,20 @@ class JaxGame:
         """
         return jnp.where(self.live > 0, jnp.log(floor_occupancy(visits)) + log_policy, 0.0)
 
-    def without_entropy(self, play: FixedRivals, occupancy: Tensor) -> Tensor:
+    def without_entropy(self, play: FixedRivals, occupancy: Tensor, mix: Tensor = None) -> Tensor:
         """Returns the `[n]` utilities without their entropy, divided by the scales."""
         rewards = self.sum_by_player(dot_along(occupancy, play.streams[0]))
-        return (rewards + self.terms.without_entropy(self, play, occupancy)) / self.scales
+        return (rewards + self.terms.without_entropy(self, play, occupancy, mix)) / self.scales
 
-    def utilities(self, play: FixedRivals, occupancy: Tensor, logs: Tensor) -> Tensor:
-        """Returns the `[n]` utilities, divided by the scales and up to a constant."""
+    def utilities(
+        self, play: FixedRivals, occupancy: Tensor, logs: Tensor, mix: Tensor = None
+    ) -> Tensor:
+        """Returns the `[n]` utilities, divided by the scales and up to a constant.
+
+        `logs` is the logarithm of the occupancy, and `mix` is as for `JaxTerms.without_entropy`.
+        """
         entropies = self.sum_by_player(-self.terms.entropy * dot_along(occupancy, logs))
-        return self.without_entropy(play, occupancy) + entropies / self.scales
+        return self.without_entropy(play, occupancy, mix) + entropies / self.scales
 
 
 def _statistic_coefficients_by_move(objective: Objective, column: int) -> Array:

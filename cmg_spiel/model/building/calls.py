@@ -55,7 +55,7 @@ class UserFunction:
         title: str = "",
         last: str = "",
     ) -> None:
-        self._function, self._label = function, label + title
+        self.function, self._label = function, label + title
         self._sample: list[tuple[tuple[Any, ...], Any]] = []
         choice = f"{', '.join(allowed[:-1])} and {allowed[-1]}"
         if not callable(function):
@@ -82,7 +82,7 @@ class UserFunction:
         Each tuple is in the order of `self.names`. An exception is re-raised as an InputError that
         shows the call.
         """
-        function, names, found = self._function, self.names, list[Any]()
+        function, names, found = self.function, self.names, list[Any]()
         try:
             if self._is_positional:
                 found.extend(function(*call) for call in calls)

@@ -1,9 +1,10 @@
 """The names of a game's states, actions and players."""
 
 import dataclasses
+import functools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,38 @@ from cmg_spiel.model.moves import Moves
 
 TERMINAL = "terminal"
 _TIME = re.compile(r"\At=[\d+]+: ")
+_FEW_ITEMS = 1000
+
+
+class LazyTuple(Sequence[Any]):
+    """A sequence that computes single items on demand, and all once it is read as a whole."""
+
+    def __init__(self, size: int, make: Callable[[Array], Iterator[Any]]) -> None:
+        self._size, self._make = size, make
+
+    @functools.cached_property
+    def _whole(self) -> tuple[Any, ...]:
+        return tuple(self._make(np.arange(self._size)))
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice) or self._size <= _FEW_ITEMS or "_whole" in vars(self):
+            return self._whole[index]
+        return next(self._make(np.array([range(self._size)[index]])))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._whole)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Sequence) and self._whole == tuple(other))
+
+    def __hash__(self) -> int:
+        return hash(self._whole)
+
+    def __repr__(self) -> str:
+        return repr(self._whole)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +61,9 @@ class Names:
         merged_endings: States in which an episode may end, though play then goes to the last state.
         state_aliases: In a population without own states, the worlds, which may stand for the
             views.
+        arrays: The `StateArrays` of a game from JAX.
+        observe: Maps indices of untimed states and their times to each player's observations.
+        timeline: If the states hold the time, `[2, S]`: each one's untimed index and its time.
     """
 
     states: tuple[str, ...]
@@ -39,6 +75,16 @@ class Names:
     endings: tuple[str, ...] = ()
     merged_endings: tuple[str, ...] = ()
     state_aliases: tuple[Any, ...] = ()
+    arrays: Any = dataclasses.field(default=None, compare=False)
+    observe: Callable[[Array, Array], Any] | None = dataclasses.field(default=None, compare=False)
+    timeline: Array | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def origins_and_times(self) -> tuple[Array, Array | None]:
+        """Each state's index in the game without the time, and its time if the states hold that."""
+        if self.timeline is None:
+            return np.arange(len(self.states)), None
+        return self.timeline[0], self.timeline[1]
 
     def with_states(self, states: Iterable[str]) -> "Names":
         """Returns a copy with new state names, for a game derived by adding time steps or an end
@@ -48,17 +94,28 @@ class Names:
         """
         return dataclasses.replace(
             self,
-            states=tuple(states),
+            states=states if isinstance(states, LazyTuple) else tuple(states),  # type: ignore[arg-type]
             state_values=(),
             state_aliases=(),
             untimed=self.untimed or self,
         )
+
+    def with_end(self) -> "Names":
+        """Returns `with_states` for the same states and one more, which is named `terminal`."""
+        states = LazyTuple(len(self.states) + 1, functools.partial(_names_with_end, self.states))
+        return self.with_states(states)
 
     def describe_move(self, moves: Moves, move: int) -> str:
         """Returns a move as text for a message, as in `state 's0', actions 'a/b'`."""
         state, joint = moves.joint_action(move)
         actions = "/".join(names[a] for names, a in zip(self.actions, joint, strict=True))
         return f"state {self.states[state]!r}, actions {actions!r}"
+
+
+def _names_with_end(names: Sequence[str], indices: Array) -> Iterator[str]:
+    """Yields some of `names`, and `terminal` for the index that follows their last."""
+    names = names[:] if len(indices) > 1 else names
+    return (names[index] if index < len(names) else TERMINAL for index in indices)
 
 
 def read_names(shape: tuple[int, ...], states: Any, actions: Any, players: Any) -> Names:

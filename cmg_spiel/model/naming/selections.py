@@ -69,6 +69,11 @@ def state_mask(given: Selection, names: Names) -> Array:
     """
     if isinstance(given, FrozenSelection):
         return given.mask(names)
+    if names.arrays and callable(given):
+        found = names.arrays.evaluate(
+            "a predicate", lambda state: given(state), *names.origins_and_times
+        )
+        return _require_some(found != 0, state_labels(names))
     mask = _read_selection(given, state_labels(names))
     if names.endings and mask[-1] and given is not None:
         mask |= np.isin(names.states, names.endings)
@@ -80,6 +85,8 @@ def action_mask(given: Selection, names: Names, player: int) -> Array:
     if isinstance(given, FrozenSelection):
         return given.mask(names, player)
     labels = action_labels(names, player)
+    if names.arrays and callable(given):
+        return _predicate_mask(given, LabelLookup("action", labels.names, range(len(labels.names))))
     is_one = any(isinstance(value, tuple) for value in labels.values)
     if isinstance(given, tuple) and len(given) == len(names.players) > 1 and not is_one:
         raise InputError(
@@ -250,8 +257,14 @@ def _predicate_mask(predicate: Callable[[Any], Any], labels: LabelLookup) -> Arr
             ) from error
 
     values = labels.values or labels.names
-    if not (mask := np.fromiter(map(holds, values), bool, len(values))).any():
-        raise InputError(f"The predicate holds for no {labels.kind}. The first is {values[0]!r}.")
+    return _require_some(np.fromiter(map(holds, values), bool, len(values)), labels)
+
+
+def _require_some(mask: Array, labels: LabelLookup) -> Array:
+    """Returns the mask of a predicate, or raises InputError if that holds for nothing."""
+    if not mask.any():
+        first = (labels.values or labels.names)[0]
+        raise InputError(f"The predicate holds for no {labels.kind}. The first is {first!r:.300}.")
     return mask
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from cmg_spiel.base.arrays import Array, unique_indices
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.calls import UserFunction
-from cmg_spiel.model.naming.names import Names, make_names_unique, value_to_name
+from cmg_spiel.model.naming.names import LazyTuple, Names, make_names_unique, value_to_name
 from cmg_spiel.model.populations.multisets import FrozenCounter
 from cmg_spiel.model.populations.views import SituationIndices, Views
 
@@ -208,8 +208,8 @@ class Vocabulary:
             self.views.players,
             tuple(make_names_unique(map(value_to_name, self.actions))),
         )
-        states: Any = _LazyTuple(self.views.size, self._state_names)
-        values: Any = _LazyTuple(self.views.size, functools.partial(self.argument_values, "state"))
+        states: Any = LazyTuple(self.views.size, self._state_names)
+        values: Any = LazyTuple(self.views.size, functools.partial(self.argument_values, "state"))
         named = tuple(f"p{player}" for player in range(players))
         aliases = self.worlds if self.owns == (None,) and self.worlds != (None,) else ()
         return Names(
@@ -231,37 +231,6 @@ class Vocabulary:
         return make_names_unique(map(value_to_name, self.worlds)), make_names_unique(
             map(value_to_name, self.owns)
         )
-
-
-class _LazyTuple(Sequence[Any]):
-    """A sequence that computes single items on demand, and all once it is read as a whole."""
-
-    def __init__(self, size: int, make: Callable[[Array], Iterator[Any]]) -> None:
-        self._size, self._make = size, make
-
-    @functools.cached_property
-    def _whole(self) -> tuple[Any, ...]:
-        return tuple(self._make(np.arange(self._size)))
-
-    def __len__(self) -> int:
-        return self._size
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice) or self._size <= _BATCH_SIZE or "_whole" in vars(self):
-            return self._whole[index]
-        return next(self._make(np.array([range(self._size)[index]])))
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._whole)
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Sequence) and self._whole == tuple(other))
-
-    def __hash__(self) -> int:
-        return hash(self._whole)
-
-    def __repr__(self) -> str:
-        return repr(self._whole)
 
 
 def _nonzero_items(counts: Array, values: Sequence[Any]) -> Iterator[Iterator[tuple[Any, int]]]:

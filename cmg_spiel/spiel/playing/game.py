@@ -13,7 +13,14 @@ import pyspiel
 from cmg_spiel.base import checks
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import validation
-from cmg_spiel.model.game import MarkovGame, fingerprint, interface_of, names_of, tables_of
+from cmg_spiel.model.game import (
+    MarkovGame,
+    digest_of_arrays,
+    fingerprint,
+    interface_of,
+    names_of,
+    tables_of,
+)
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.model.populations.tables import PopulationTables
 from cmg_spiel.spiel.playing.population import PopulationState
@@ -136,7 +143,10 @@ def to_spiel_unchecked(
 
     Such a game cannot be played, but a `TabularPolicy` needs a game to belong to.
     """
-    names = (markov_game.state_names, markov_game.action_names, markov_game.player_names)
+    own = names_of(markov_game)
+    # The rows of a game from JAX stand for its states, whose names take long to write.
+    states = digest_of_arrays(own.states[0], own.arrays.rows) if own.arrays else own.states[:]
+    names = (states, own.actions, own.players)
     digest = hashlib.sha256(ascii((fingerprint(markov_game), names)).encode()).hexdigest()
     parameters = {
         # The letter keeps OpenSpiel from reading the digest as a number.

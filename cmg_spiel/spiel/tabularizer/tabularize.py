@@ -15,7 +15,7 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.strings import GameLike, load_game
-from cmg_spiel.spiel.tabularizer import departures, keys, reading, toy_text
+from cmg_spiel.spiel.tabularizer import departures, environments, keys, reading, toy_text
 from cmg_spiel.spiel.tabularizer.source import SourcedGame, TableSource, approximation_of
 from cmg_spiel.spiel.tabularizer.unrolling import Tabularization
 from cmg_spiel.spiel.tabularizer.walk import MAX_STATES, WalkSettings, too_large_error
@@ -31,14 +31,14 @@ def tabularize(
     game: GameLike,
     *,
     discount: ArrayLike | None = None,
-    state_key: Callable[[pyspiel.State], object] | None = None,
+    state_key: Callable[[Any], object] | None = None,
     on_terminal: str = "absorb",
     max_states: int = MAX_STATES,
     progress: bool | None = None,
     episodic: bool | None = None,
     fully_observed: bool = False,
 ) -> MarkovGame:
-    """Returns the tables of an OpenSpiel game. Policies for them play in that game.
+    """Returns the tables of an OpenSpiel game or an environment. Policies for them play in it.
 
     Chance nodes are folded into the transitions. In a turn-based game, a player who does not
     move has one legal action, and is not `acting`. By default the tables are the game as it is
@@ -50,13 +50,15 @@ def tabularize(
     MarkovGame(states=13, players=2, actions=(2, 2), discount=1.0)
 
     Args:
-        game: A `pyspiel.Game`, a game string, the path of a game file, a `MarkovGame`, or a
-            Gymnasium environment that has a table `P`.
+        game: A `pyspiel.Game`, a game string, the path of a game file, a `MarkovGame`, a
+            Gymnasium environment that has a table `P`, or an environment of JaxMARL, gymnax or
+            Pgx. One of gymnax may come with its parameters, as `(env, params)`.
         discount: One number, or one per player. The tables then have no time limit, and a solution
             says how far that puts it from an equilibrium of the game itself.
         state_key: Maps an OpenSpiel state to all that matters for the rest of the game. The
             default is `str`, or what works in a stock game. Given one, even a game of this
-            package is walked, and does not hand over its tables.
+            package is walked, and does not hand over its tables. For a JAX environment it is a
+            JAX function that gives the leaves that matter; by default the trace shows those.
         on_terminal: "absorb" adds a last state, `terminal`, that pays nothing; "restart" starts
             the game again.
         max_states: Larger games are refused. A state counts once, at however many times it comes.
@@ -64,8 +66,8 @@ def tabularize(
         episodic: If true, the game has discount 1, and the time in its states if its limit matters.
             If false, it has no limit, and the discount 0.99 unless it has its own. None is true,
             unless a discount or restarts are asked for, or the game's own discount says all.
-        fully_observed: Takes a game although its type declares hidden information. Every player
-            then sees the key, which is checked as always.
+        fully_observed: Takes a game although it has hidden information, by its type or by its
+            observations. Every player then sees the key, which is checked as always.
 
     Raises:
         InputError: The game hides information, samples its chance, is a mean-field game or is
@@ -112,7 +114,14 @@ def table_builders(
     arguments: dict[str, Any] = {}
     is_episodic = False
     with _add_discount_advice_to_errors(episodic is None):
-        if toy_text.is_gym_environment(game):
+        if environments.is_jax_environment(game):
+            from cmg_spiel.spiel.tabularizer.jax_environments.reading import read_environment
+
+            if on_terminal != "absorb":
+                raise InputError("on_terminal is for OpenSpiel games, not JAX environments.")
+            settings = state_key, max_states, progress, fully_observed
+            read = read_environment(game, discount, episodic is not False, *settings)
+        elif environments.is_gym_environment(game):
             if state_key is not None or on_terminal != "absorb":
                 raise InputError(
                     "state_key and on_terminal are for OpenSpiel games, not Gymnasium's."

@@ -1,6 +1,5 @@
 """Reads a Gymnasium environment that lists its transitions in `P`, as Taxi does."""
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -8,28 +7,17 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel.errors import InputError
-from cmg_spiel.model import episodes
-from cmg_spiel.model.building import validation
 from cmg_spiel.model.building.exploration import explore_state_space
-from cmg_spiel.model.episodes import TimeLimitedTables
-from cmg_spiel.model.game import MarkovGame, game_from_tables, names_of, tables_of
-from cmg_spiel.model.naming.names import TERMINAL
-from cmg_spiel.model.tables import Tables
-from cmg_spiel.spiel.tabularizer import departures
+from cmg_spiel.model.game import MarkovGame, game_from_tables
 from cmg_spiel.spiel.tabularizer.assembly import DEFAULT_DISCOUNT
+from cmg_spiel.spiel.tabularizer.environments import restore_time_limit
 from cmg_spiel.spiel.tabularizer.probing import check_table_by_random_play
-from cmg_spiel.spiel.tabularizer.source import NO_LIMIT, Approximation, source_of
-from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, TimeLimitedGame
+from cmg_spiel.spiel.tabularizer.unrolling import Tabularization
 
 _HARMLESS_WRAPPERS = (
     *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
     *("RecordVideo", "RenderCollection", "HumanRendering"),
 )
-
-
-def is_gym_environment(game: Any) -> bool:
-    """Returns whether an object looks like a Gymnasium or PettingZoo environment."""
-    return hasattr(game, "unwrapped") and hasattr(game, "action_space")
 
 
 def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -> Tabularization:
@@ -47,35 +35,7 @@ def read_environment(env: Any, discount: Any, episodic: bool, max_states: int) -
     game = _game_from_transition_table(
         env.unwrapped, DEFAULT_DISCOUNT if discount is None else discount, max_states
     )
-    tables, names = tables_of(game), names_of(game)
-    if limit is None and episodic:
-        return Tabularization(game_from_tables(validation.with_discount(tables, 1, names), names))
-    played = dataclasses.replace(tables, discounts=np.ones(1), ended=~tables.acting[0])
-    whole: TimeLimitedTables | Tables | None = None
-    if limit is None:
-        with contextlib.suppress(InputError):
-            whole = validation.with_discount(tables, 1, names)
-    else:
-        if game.states[-1] is not None:
-            played = episodes.discount_as_termination(played)
-            names = names.with_states((*names.states, TERMINAL))
-        whole = TimeLimitedTables(played, limit, played.rewards)
-        if episodic:
-            return Tabularization(TimeLimitedGame(whole, names, str(env.unwrapped)))
-    changes = () if limit is None else (NO_LIMIT,)
-    unlimited = Approximation(changes, whole, _range_of_returns(played, limit))
-    departure = departures.with_discount(unlimited, game.discounts)
-    return Tabularization(game, source_of(game) if departure else None, departure)
-
-
-def _range_of_returns(tables: Tables, limit: int | None) -> float:
-    """Returns a bound on the absolute total reward of an episode of at most `limit` steps.
-
-    If `limit` is None, the number of states is taken as the number of steps.
-    """
-    is_last = tables.transitions @ (1.0 * tables.ended) > 0
-    paid, steps = np.abs(tables.rewards[0]), limit or tables.num_states
-    return float(steps * paid[~is_last].max(initial=0) + paid[is_last].max(initial=0)) or 1.0
+    return restore_time_limit(game, limit, episodic, str(env.unwrapped))
 
 
 def _time_limit(env: Any) -> int | None:

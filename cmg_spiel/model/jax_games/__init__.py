@@ -1,0 +1,1 @@
+"""Games whose rules are JAX functions, and whose states are held as arrays."""

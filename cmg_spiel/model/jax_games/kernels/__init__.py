@@ -1,0 +1,1 @@
+"""The Numba loops of the search for a JAX game's states."""
