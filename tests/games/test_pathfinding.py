@@ -96,7 +96,7 @@ def test_rows_may_be_lines():
         ("aAcC", "'b' 0 times"),
         ("**", "'a' 0 times"),
         ("", "'a' 0 times"),
-        ("abcdeABCDE/..........", "too large"),
+        ("abcdeABCDE/..........", "GB of memory"),
     ],
 )
 def test_a_bad_grid_is_explained(grid, message):
