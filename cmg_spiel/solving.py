@@ -277,7 +277,8 @@ def evaluate(
         time_limit: Seconds, after which the gains are the best upper bounds so far. The utilities
             are exact in any case. Building the game does not count.
         observations: One `[S, ...]` array per player, such as `game.observations`. The result then
-            has `observed_gains`, for a deviator who sees only those and remembers nothing.
+            has `observed_gains`, for a deviator who sees only those and remembers nothing. None in
+            place of an array stands for the whole state.
 
     Warns:
         UserWarning: A gain may be far above the true one: the time ran out, or no response was
@@ -315,12 +316,19 @@ def evaluate(
 
         @functools.cache
         def observed_gain(seat: int, own: bytes) -> float:
-            seen = np.frombuffer(own, np.intp)
-            return observed.observed_gain(tables, objectives[seat], seated, seat, seen, found[seat])
+            # Each search gets an equal part of the time that is left.
+            with clock.with_time_limit(deadline.seconds_left / (len(seated) - seat)) as part:
+                given = tables, objectives[seat], seated, seat, np.frombuffer(own, np.intp)
+                gain = observed.observed_gain(*given, found[seat])
+            deadline.was_cut_short |= part.was_cut_short
+            return gain
 
         lower = [observed_gain(i % len(seated), own.tobytes()) for i, own in enumerate(classes)]
     if deadline.was_cut_short:
-        warnings.warn("The time_limit was reached, so the gains are upper bounds.", stacklevel=4)
+        more = ", and more time may raise observed_gains" * bool(classes)
+        warnings.warn(
+            f"The time_limit was reached, so the gains are upper bounds{more}.", stacklevel=4
+        )
     for name, own, unit in zip(problem.seat_names, found, tables.reward_ranges, strict=True):
         if own.bound_gap > max(_LOOSE_SHARE * own.gain, _LOOSE_GAIN * unit):
             least = max(own.gain - own.bound_gap, 0.0)

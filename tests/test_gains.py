@@ -10,6 +10,7 @@ from scipy import optimize
 
 import cmg_spiel as cmg
 from cmg_spiel import functional
+from cmg_spiel.base import clock
 from cmg_spiel.utilities import Cap, Entropy, Limit, Logit
 from tests import families
 from tests.population_games import el_farol, ladder
@@ -165,3 +166,26 @@ def test_who_sees_all_gains_all():
     assert cmg.evaluate(game, found.profile).observed_gains is None
     with pytest.raises(cmg.InputError, match="one array for each player"):
         cmg.evaluate(game, found.profile, observations=[np.zeros(2)] * 2)
+
+
+def test_each_player_is_searched_past_the_time_limit(monkeypatch):
+    def is_past(deadline):
+        deadline.was_cut_short = True
+        return True
+
+    monkeypatch.setattr(clock.Deadline, "is_past_grace_period", is_past)
+    game, seen = random_game(0, 40, (4, 4)), [np.arange(40) % 20] * 2
+    with pytest.warns(UserWarning, match="more time may raise observed_gains"):
+        found = cmg.evaluate(game, random_profile(game, 0), observations=seen, time_limit=1)
+    assert found.observed_gains.min() > 0
+
+
+def test_none_stands_for_the_whole_state():
+    game = random_game(0, 6, (2, 2))
+    found = cmg.evaluate(game, random_profile(game, 0), observations=[np.zeros(6), None])
+    assert found.observed_gains[0] < found.gains[0] - 1e-3
+    assert found.observed_gains[1] == pytest.approx(found.gains[1], abs=1e-8)
+    with pytest.raises(cmg.InputError, match="as game.observations is"):
+        cmg.evaluate(game, found.profile, observations=True)
+    with pytest.raises(cmg.InputError, match=r"function\(game.observations\[0\]\)"):
+        cmg.evaluate(game, [np.exp, np.exp])

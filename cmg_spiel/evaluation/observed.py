@@ -5,7 +5,7 @@ Transactions on Computation Theory 4, 2012). So this is mirror ascent from sever
 each policy is evaluated exactly.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,8 @@ def read_observations(observations: Any, names: Names) -> list[Array]:
     """Returns `[S]` for each player: the number of the observation that they have in each state."""
     classes, size = [], len(names.states)
     given = labelled.read_list_by_player("observations", observations, names)
-    for own in given:
+    for own in (given := list(given) if isinstance(given, Iterable) else [given]):
+        own = np.arange(size) if own is None else own
         own = np.asarray(labelled.align_by_labels("observations", own, state_labels(names)))
         if len(given) != len(names.players) or own.shape[:1] != (size,):
             raise InputError(
@@ -57,7 +58,8 @@ def observed_gain(
 ) -> float:
     """Returns the best gain found for a policy that is the same in all states of a class.
 
-    `deviation` is the player's best response when they see the state, which bounds the result.
+    It is at least 0, since the player may also keep to their policy in `profile`. `deviation` is
+    the player's best response when they see the state, which bounds the result.
     """
     ascent, scale = _Ascent(game, objective, profile, player, classes), game.reward_ranges[player]
     own, best = deviation.utility - game.reward_origins[player], -np.inf
@@ -67,7 +69,7 @@ def observed_gain(
             if own > -np.inf
             else best > own
         )
-        if is_closed or clock.current().is_past_grace_period():
+        if is_closed or (best > -np.inf and clock.current().is_past_grace_period()):
             break
         best = max(best, ascent.climb(logits))
     return float(np.clip(best - own, 0.0, deviation.gain)) if best > -np.inf else 0.0

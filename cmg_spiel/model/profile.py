@@ -119,6 +119,11 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
                 f"{name}[{player}] is an agent. learning.Tracker measures agents, and the profile "
                 "of its evaluation is a policy."
             )
+        if callable(given[player]):
+            raise InputError(
+                f"{name}[{player}] is a function. Pass its probabilities in every state, as in "
+                f"function(game.observations[{player}])."
+            )
         rows = labelled.read_array_by_state(
             f"{name}[{player}]", given[player], states, action_labels(names, player), fill=0
         )

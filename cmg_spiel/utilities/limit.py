@@ -69,10 +69,11 @@ class Limit(Term):
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         by_player, names = {i: self._coefficients(game, i) for i in players}, names_of(game)
         plain = names_without_time(names) or names
+        action = (names.action_values or names.actions)[players[0]][0]
         advice = (
             f"A function gets states such as {(plain.state_values or plain.states)[0]!r} and "
-            f"actions such as {(names.action_values or names.actions)[players[0]][0]!r}, and is "
-            "not asked about the state 'terminal'."
+            f"actions {'as indices' if names.arrays else f'such as {action!r}'}, and is not asked "
+            "about the state 'terminal'."
         )
         check_term_counts_something(self, game, by_player, f"Its cost is 0 everywhere. {advice}")
         if game.discounts[players].max() < 1 and not any(map(np.ptp, by_player.values())):

@@ -211,3 +211,8 @@ def test_refusals_name_the_cause(arguments, settings, cause, monkeypatch):
     monkeypatch.setattr("cmg_spiel.model.jax_games.search._MOST_FRONTIERS", 100)
     with pytest.raises(cmg.InputError, match=cause):
         cmg.MarkovGame.from_jax(*arguments, 0.9, **settings)
+
+
+def test_an_array_that_was_meant_as_one_state_gets_a_hint():
+    with pytest.raises(cmg.InputError, match=r"write \[state\]"):
+        cmg.MarkovGame.from_jax(lambda s, a, e: (1.0, s * s[0]), jnp.array([0, 1]), [2], 0.9)

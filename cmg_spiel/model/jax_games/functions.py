@@ -47,9 +47,16 @@ def build_tables(
         return rewards, list(map(jnp.asarray, leaves)), jnp.asarray(ended or 0, bool).reshape(())
 
     form = "(rewards, next_state) or (rewards, next_state, ended)"
-    with explain_failure("step(state, joint_action, event)", form):
-        _, following, _ = jax.eval_shape(transition, example, joint, 0)
-    types = list(map(_common_type, leaf_names(example), jax.tree.leaves(example), following))
+    try:
+        with explain_failure("step(state, joint_action, event)", form):
+            _, following, _ = jax.eval_shape(transition, example, joint, 0)
+        types = list(map(_common_type, leaf_names(example), jax.tree.leaves(example), following))
+    except InputError as error:
+        if isinstance(start, list | range):
+            raise
+        raise InputError(
+            f"{error} Each row of start was read as a state. For one state, write [state]."
+        ) from error
     positions = range(len(types))
     layout = StateLayout(example := structure.unflatten(types), positions, positions)
     if callable(events):
@@ -95,7 +102,7 @@ def explain_failure(call: str, result: str) -> Iterator[None]:
     except Exception as error:
         cause = str(error).partition("\n")[0]
         raise InputError(
-            f"{call} must be a JAX function that jit can compile, and return {result}. "
+            f"{call} must return {result}, and be a JAX function that jit can compile. "
             f"{type(error).__name__}: {cause:.300}"
         ) from error
 
