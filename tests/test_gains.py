@@ -185,7 +185,7 @@ def test_none_stands_for_the_whole_state():
     found = cmg.evaluate(game, random_profile(game, 0), observations=[np.zeros(6), None])
     assert found.observed_gains[0] < found.gains[0] - 1e-3
     assert found.observed_gains[1] == pytest.approx(found.gains[1], abs=1e-8)
-    with pytest.raises(cmg.InputError, match="as game.observations is"):
+    with pytest.raises(cmg.InputError, match=r"as game\.observations is"):
         cmg.evaluate(game, found.profile, observations=True)
     with pytest.raises(cmg.InputError, match=r"function\(game.observations\[0\]\)"):
         cmg.evaluate(game, [np.exp, np.exp])
