@@ -20,6 +20,7 @@ from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.formats.game_files import read_game, write_game
 from cmg_spiel.formats.play_logs.reader import read_play
+from cmg_spiel.horizon import finite_horizon
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.populations.game import PopulationGame
@@ -64,6 +65,7 @@ __all__ = [
     "differentiable",
     "evaluate",
     "find_equilibria",
+    "finite_horizon",
     "fit",
     "follow",
     "functional",

@@ -6,7 +6,8 @@ from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.evaluation.finite_horizon import episode_returns_and_gains
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.chains.occupancy import state_occupancies
-from cmg_spiel.model.game import MarkovGame, interface_of, tables_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel.tabularizer.source import approximation_of
 
 OPENING = "This is for a neighbouring game"
@@ -49,6 +50,8 @@ def time_limited_gains(game: MarkovGame, profile: Profile, returns: Array) -> Ar
 def terminal_states(game: MarkovGame) -> Array:
     """Returns a boolean `[S]` mask of the states in which the game is over."""
     tables = interface_of(game)
+    if names_of(game).steps:
+        return np.arange(tables.num_states) == tables.num_states - 1
     nobody_acts = ~tables.acting.any(axis=0)
     if tables.ended.any() or not nobody_acts.any():
         return tables.ended
@@ -56,11 +59,16 @@ def terminal_states(game: MarkovGame) -> Array:
 
 
 def episode_returns_or_none(game: MarkovGame, profile: Profile) -> Array | None:
-    """Returns the `[n]` expected returns if the game ends or has discount 1, and else None."""
+    """Returns the `[n]` expected returns if the game ends or has discount 1, and else None.
+
+    It is None too for a population or a finite horizon, whose results' `returns` serve.
+    """
     if departure := approximation_of(game):
         played = departure.episodes
         return episode_returns_and_gains(played, profile).returns if played else None
     tables = interface_of(game)
+    if names_of(game).steps or isinstance(game, PopulationGame):
+        return None
     if not (tables.undiscounted.any() or terminal_states(game).any()):
         return None
     tables = tables_of(game)

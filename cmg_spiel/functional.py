@@ -27,7 +27,7 @@ from cmg_spiel.base.backend import Tensor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.seating import build_problem
-from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import state_and_action_labels
 from cmg_spiel.model.naming.names import Names
@@ -235,6 +235,8 @@ def _build_jax_problem(game: MarkovGame, terms: Utility, dtype: Any, is_one: boo
 
     `is_one` says that all players of a population use one policy.
     """
+    if (roles := interface_of(game).roles) and roles.names:
+        raise InputError("functional takes no population with roles. Use its to_markov_game().")
     has_own_states = isinstance(game, PopulationGame) and population_tables_of(game).has_own_states
     problem = build_problem(game, terms, 0.0, symmetric=is_one or has_own_states)
     tables, seats = problem.interface, len(problem.objectives)

@@ -7,8 +7,8 @@ import numpy as np
 
 from cmg_spiel.algorithms.homotopy.responses import best_response_hints
 from cmg_spiel.evaluation import limits
-from cmg_spiel.evaluation.exploitability import best_deviations
-from cmg_spiel.evaluation.seating import build_evaluation_problem
+from cmg_spiel.evaluation.exploitability import best_deviations, evaluation_from_deviations
+from cmg_spiel.evaluation.seating import build_evaluation_problem, results_by_player
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import interface_of
@@ -37,7 +37,12 @@ def saved_results_match_game(fields: Mapping[str, Any]) -> bool:
     problem = build_evaluation_problem(game, utility if is_known else None, profile)
     tables, seated = problem.interface, problem.profile_by_seat(profile)
     occupancy = occupancies(tables, seated)
-    pairs = zip(occupancy, fields["occupancy"], strict=False)
+    by_player = occupancy
+    if tables.roles:
+        by_player = tuple(
+            map(tables.roles.split_occupancy(occupancy[0]).__getitem__, tables.roles.of_players)
+        )
+    pairs = zip(by_player, fields["occupancy"], strict=False)
     if not all(
         np.allclose(now, then, rtol=_OCCUPANCY_TOLERANCE, atol=_OCCUPANCY_TOLERANCE)
         for now, then in pairs
@@ -45,15 +50,16 @@ def saved_results_match_game(fields: Mapping[str, Any]) -> bool:
         return False
     if not is_known:
         return True
-    prices = [np.nan_to_num(own) for own in fields.get("prices", ())]
-    weight = limits.penalty_weight_above_prices(tables, problem.objectives, prices)
-    objectives = limits.penalize_hard_limits(tables, problem.objectives, weight)
+    objectives = limits.allocate_permits(tables, problem.objectives, seated, occupancy)
+    if not tables.roles:
+        prices = [np.nan_to_num(own) for own in fields.get("prices", ())]
+        weight = limits.penalty_weight_above_prices(tables, objectives, prices)
+        objectives = limits.penalize_hard_limits(tables, objectives, weight)
     found = best_deviations(tables, objectives, seated, occupancy, best_response_hints)
+    now = results_by_player(game, evaluation_from_deviations(found, occupancy), ())[0]
+    gaps = np.resize([each.bound_gap for each in found], game.num_players)
     tolerances = _UTILITY_TOLERANCE * interface_of(game).reward_ranges
-    return all(
-        saved == -np.inf
-        or (abs(now.utility - saved) <= tolerance and now.gain - now.bound_gap <= gain + tolerance)
-        for now, saved, gain, tolerance in zip(
-            found, fields["utilities"], fields["gains"], tolerances, strict=False
-        )
-    )
+    with np.errstate(invalid="ignore"):
+        agrees = np.abs(now.utilities - fields["utilities"]) <= tolerances
+        agrees &= now.gains - gaps <= fields["gains"] + tolerances
+    return bool(np.all(agrees | (fields["utilities"] == -np.inf)))

@@ -1,10 +1,12 @@
 """Turns a utility into numbers once, on the way in, so that no later use calls the user's code."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.model.populations.roles import values_by_role
 from cmg_spiel.spiel.policies.embedded import with_policies_as_arrays
 from cmg_spiel.spiel.tabularizer.source import registered_terms
 from cmg_spiel.utilities.term import Term, Utility, summands_of, terms_by_player
@@ -19,6 +21,9 @@ def resolve_utility(utility: Utility, game: MarkovGame, name: str = "utility") -
     Raises:
         InputError: A term counts nothing, or a label could mean two things.
     """
+    if isinstance(utility, Mapping) and (roles := interface_of(game).roles) and roles.names:
+        by_role = values_by_role(name, utility, roles.names)
+        utility = [by_role[role] for role in roles.of_players]
     entries = terms_by_player(with_policies_as_arrays(utility, game), game.num_players, name)
     own = summands_of(registered_terms(game)) if name == "utility" else ()
     parts = [_add_game_terms(summands_of(entry), own) for entry in entries]
@@ -30,7 +35,7 @@ def resolve_utility(utility: Utility, game: MarkovGame, name: str = "utility") -
     numbers: dict[int, Term] = {}
     for key, (term, players) in owners.items():
         numbers[key] = term._resolved(game, players)
-        numbers[key]._check(game, players[: 1 if isinstance(game, PopulationGame) else None])
+        numbers[key]._check(game, _distinct_players(game, players))
     totals: dict[int, Term | None] = {}
     for player, entry in enumerate(entries):
         if id(entry) not in totals:
@@ -38,6 +43,13 @@ def resolve_utility(utility: Utility, game: MarkovGame, name: str = "utility") -
             totals[id(entry)] = sum(group_effort_outcomes(summands, game, player)) or None
     each = [totals[id(entry)] for entry in entries]
     return each if isinstance(utility, list | tuple) else each[0]
+
+
+def _distinct_players(game: MarkovGame, players: list[int]) -> list[int]:
+    """Returns the players, but in a population only the first of them of each role."""
+    if roles := interface_of(game).roles:
+        return list({roles.of_players[i]: i for i in reversed(players)}.values())[::-1]
+    return players[: 1 if isinstance(game, PopulationGame) else None]
 
 
 def _add_game_terms(terms: tuple[Term, ...], own: tuple[Term, ...]) -> tuple[Term, ...]:

@@ -2,6 +2,7 @@
 
 import array
 import bisect
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from cmg_spiel.model.play import Play, play_from_counts
 from cmg_spiel.model.populations import sampling
 from cmg_spiel.model.populations.game import (
     PopulationGame,
-    add_world_and_own_columns,
+    add_state_columns,
     population_tables_of,
 )
 from cmg_spiel.model.profile import PolicyLike
@@ -80,7 +81,7 @@ class Simulation(Play):
             "action": np.stack(labels, axis=1).ravel(),
             "reward": self.rewards[episodes, steps].ravel(),
         }
-        columns = add_world_and_own_columns(self.game, columns)
+        columns = add_state_columns(self.game, columns)
         if self._views is not None:
             # No file format holds the counts in a view.
             columns["state"] = list(map(str, columns["state"]))
@@ -122,10 +123,22 @@ def simulate(
     profile, initial = to_profile(game, policy), read_start(game, start)
     costs, views, ends = _effort_costs(game, policy, profile), None, None
     if isinstance(game, PopulationGame):
-        shape = _shape_checked_for_memory(game, episodes, steps or _DEFAULT_STEPS)
-        rules = population_tables_of(game).rules
+        rules, count = population_tables_of(game).rules, steps or _DEFAULT_STEPS
         firsts = None if start is None else rng.choice(game.num_states, episodes, p=initial)
-        views, actions, rewards = sampling.simulate_population(rules, profile, *shape, rng, firsts)
+        can_end = steps is None and rules.views.layout.can_end
+        ends_surely = can_end and _surely_ends(
+            interface_of(game).by_place.with_explicit_transitions().chain(profile),
+            *(initial, np.arange(game.num_states) == game.num_states - 1),
+        )
+        while views is None or (ends_surely and views[:, -1].max() >= 0):
+            # Each attempt draws the same numbers for its first steps, so long episodes stay in.
+            shape, count = _shape_checked_for_memory(game, episodes, count), 2 * count
+            views, actions, rewards = sampling.simulate_population(
+                rules, profile, *shape, copy.deepcopy(rng), firsts
+            )
+        if ends_surely:
+            kept = slice(max(1, (views[..., 0] >= 0).sum(axis=1).max()))
+            views, actions, rewards = views[:, kept], actions[:, kept], rewards[:, kept]
         states = views[..., 0]
     else:
         states, actions, rewards, ends = _sample_episodes(

@@ -65,6 +65,7 @@ class Solution(ProfileStatistics):
     tolerance: float
     prices: tuple[Array, ...] = ()
     _resolved: tuple[tuple[Any, Any], ...] = ()
+    _values: tuple[Profile, Array] | None = None
 
     @functools.cached_property
     def policy(self) -> TabularPolicy:

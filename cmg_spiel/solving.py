@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cmg_spiel import fidelity
-from cmg_spiel.algorithms import driver, symmetry
+from cmg_spiel.algorithms import backward, driver, symmetry
 from cmg_spiel.algorithms.exact import DefaultSolver
 from cmg_spiel.algorithms.homotopy.responses import best_response_hints
 from cmg_spiel.algorithms.solver import Solver
@@ -19,6 +19,7 @@ from cmg_spiel.base.arrays import Profile
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import ConvergenceWarning, InputError
 from cmg_spiel.evaluation import limits, observed
+from cmg_spiel.evaluation.backward import evaluate_backwards, takes_backward_pass
 from cmg_spiel.evaluation.exploitability import (
     Deviation,
     Evaluation,
@@ -27,7 +28,12 @@ from cmg_spiel.evaluation.exploitability import (
     evaluation_from_deviations,
 )
 from cmg_spiel.evaluation.problem import Problem, Target
-from cmg_spiel.evaluation.seating import build_evaluation_problem, build_problem
+from cmg_spiel.evaluation.seating import (
+    build_evaluation_problem,
+    build_problem,
+    evaluation_of_pass,
+    results_by_player,
+)
 from cmg_spiel.evaluation.shared_prices import best_deviations_at_common_prices
 from cmg_spiel.model.chains.occupancy import occupancies
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, with_tables
@@ -163,7 +169,7 @@ def with_approximation_caveat(solution: Solution) -> Solution:
 
     It replaces an earlier caveat, since games with other time limits share their tables.
     """
-    has_terms = any(terms_by_player(solution.utility, solution.game.num_players))
+    has_terms = any(terms_by_player(solution._terms, solution.game.num_players))
     text = fidelity.approximation_caveat(solution.game, solution.profile, has_terms=has_terms)
     message = f"{solution.message.partition(fidelity.OPENING)[0].rstrip()} {text}".rstrip()
     return dataclasses.replace(solution, message=message)
@@ -192,8 +198,16 @@ def solve_silently(
     markov_game = as_markov_game(game, progress)
     terms, settings = resolve_utility(utility, markov_game), resolve_solver(solver, markov_game)
     start_profile = None if start is None else to_profile(markov_game, start, "start")
+    is_seated = not (symmetric is False and isinstance(markov_game, PopulationGame))
+    if solver is None and is_seated and takes_backward_pass(markov_game, terms, start_profile):
+        with clock.with_time_limit(seconds):
+            given = terms, tolerance, start_profile, symmetric, progress
+            outcome, values = backward.solve_backwards(markov_game, *given)
+        solution = solution_from_outcome(markov_game, utility, terms, outcome, tolerance)
+        return dataclasses.replace(solution, _values=(solution.profile, values)), outcome
     is_custom_solver = isinstance(settings, Solver) and not settings._is_built_in
-    if is_custom_solver and isinstance(markov_game, PopulationGame) and not symmetric:
+    is_free = isinstance(markov_game, PopulationGame) and not interface_of(markov_game).roles
+    if is_custom_solver and is_free and not symmetric:
         # It may propose any profile, so each player has a seat.
         objectives = objectives_of(markov_game, terms)
         problem = Problem(markov_game, objectives, tolerance, terms, start_profile, symmetric=False)
@@ -233,16 +247,17 @@ def solution_from_outcome(
         else record
         for record in outcome.history
     )
+    evaluation, prices = results_by_player(game, outcome.evaluation, outcome.prices)
     return Solution(
         game=game,
         profile=outcome.profile * players_per_seat,
-        utilities=outcome.evaluation.utilities.repeat(players_per_seat),
-        gains=outcome.evaluation.gains.repeat(players_per_seat),
-        exploitability=outcome.evaluation.exploitability,
+        utilities=evaluation.utilities,
+        gains=evaluation.gains,
+        exploitability=evaluation.exploitability,
         converged=outcome.converged,
         message=outcome.message,
-        occupancy=outcome.evaluation.occupancy * players_per_seat,
-        prices=outcome.prices * players_per_seat,
+        occupancy=evaluation.occupancy,
+        prices=prices,
         history=outcome.history if players_per_seat == 1 else tuple(history),
         utility=utility,
         solver=outcome.solver if solver is None else solver,
@@ -286,6 +301,13 @@ def evaluate(
     """
     seconds, markov_game = clock.time_limit_in_seconds(time_limit), cached_markov_game(game)
     profile, terms = to_profile(markov_game, policy), resolve_utility(utility, markov_game)
+    given: dict[str, Any] = {"game": markov_game, "profile": profile, "utility": utility}
+    given["_resolved"] = changed_input_pairs((utility, terms))
+    is_stepwise = observations is None and takes_backward_pass(markov_game, terms, profile)
+    if is_stepwise and (passed := evaluate_backwards(markov_game, terms, profile)):
+        by_seat = evaluation_of_pass(markov_game, passed, every_start)
+        result = results_by_player(markov_game, by_seat, ())[0]
+        return dataclasses.replace(result, **given, _values=(profile, passed.values))
     problem = build_evaluation_problem(markov_game, terms, profile)
     classes = (
         []
@@ -301,6 +323,7 @@ def evaluate(
     )
     with clock.with_time_limit(seconds) as deadline:
         occupancy = occupancies(tables, seated)
+        objectives = limits.allocate_permits(tables, objectives, seated, occupancy)
         found = best_deviations(tables, objectives, seated, occupancy, best_response_hints)
         if problem.has_shared_limits and all(each.utility > -np.inf for each in found):
             weight = limits.penalty_weight_above_prices(
@@ -312,17 +335,23 @@ def evaluate(
                 priced, Target(), seated, occupancy, found, best_response_hints, None
             )
         if every_start and any_needs_occupancy(objectives):
+            if tables.roles:
+                raise InputError(
+                    "With roles or fixed types, every_start takes no terms but shocks."
+                )
             found = _worst_start_deviations(markov_game, profile, terms, found)
 
         @functools.cache
         def observed_gain(seat: int, own: bytes) -> float:
             # Each search gets an equal part of the time that is left.
             with clock.with_time_limit(deadline.seconds_left / (len(seated) - seat)) as part:
-                given = tables, objectives[seat], seated, seat, np.frombuffer(own, np.intp)
-                gain = observed.observed_gain(*given, found[seat])
+                faced = tables, objectives[seat], seated, seat, np.frombuffer(own, np.intp)
+                gain = observed.observed_gain(*faced, found[seat])
             deadline.was_cut_short |= part.was_cut_short
             return gain
 
+        if classes and tables.roles and tables.roles.names:
+            raise InputError("observations takes no population with roles. Use to_markov_game().")
         lower = [observed_gain(i % len(seated), own.tobytes()) for i, own in enumerate(classes)]
     if deadline.was_cut_short:
         more = ", and more time may raise observed_gains" * bool(classes)
@@ -338,16 +367,9 @@ def evaluate(
                 stacklevel=4,
             )
     if every_start:
-        found = [each._replace(gain=each.worst_gain) for each in found]
-    each = len(profile) // len(seated)
-    return dataclasses.replace(
-        evaluation_from_deviations(found * each, occupancy * each),
-        game=markov_game,
-        profile=profile,
-        utility=utility,
-        observed_gains=np.array(lower) if classes else None,
-        _resolved=changed_input_pairs((utility, terms)),
-    )
+        found = [each.from_worst_start() for each in found]
+    result = results_by_player(markov_game, evaluation_from_deviations(found, occupancy), ())[0]
+    return dataclasses.replace(result, **given, observed_gains=np.array(lower) if classes else None)
 
 
 def _worst_start_deviations(

@@ -159,6 +159,10 @@ def _build_outcome(
             utilities=np.where(is_broken, -np.inf, evaluation.utilities),
             gains=np.where(is_broken, np.inf, evaluation.gains),
             exploitability=np.inf,
+            _by_role=evaluation._by_role
+            and evaluation._by_role.with_broken_limits(
+                problem.objectives_or_zero[0], [each.limit.group for each in broken]
+            ),
         )
         prices = tuple(own * np.nan if b else own for own, b in zip(prices, is_broken, strict=True))
         # Against play that is no equilibrium, a limit out of reach says nothing of the game.

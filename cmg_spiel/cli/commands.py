@@ -79,7 +79,7 @@ def evaluate(flags: CommandInputs) -> int:
     where = " over all start states" if flags.get("every_start") else ""
     converged, finding = verdict.describe_convergence(problem, result, where)
     caveat = fidelity.approximation_caveat(
-        game, profile, has_terms=any(terms_by_player(utility, game.num_players))
+        game, profile, has_terms=any(terms_by_player(result._terms, game.num_players))
     )
     message = f"{'An' if converged else 'Not an'} equilibrium: {finding} {caveat}".rstrip()
     if flags.get("json"):

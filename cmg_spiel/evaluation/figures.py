@@ -6,16 +6,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmg_spiel.base import checks, memory
-from cmg_spiel.base.arrays import Array, Profile, make_read_only
+from cmg_spiel.base.arrays import Array, Profile, lazy_zeros, make_read_only
 from cmg_spiel.base.threads import one_blas_thread
 from cmg_spiel.errors import InputError, import_extra
+from cmg_spiel.evaluation.backward import (
+    evaluate_backwards,
+    horizon_distribution,
+    takes_backward_pass,
+)
 from cmg_spiel.evaluation.mdp import MDP
 from cmg_spiel.model.building.validation import has_stochastic_transitions
 from cmg_spiel.model.chains.absorption import reachable_from
 from cmg_spiel.model.chains.long_run import long_run_distribution
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import state_and_action_label_arrays
-from cmg_spiel.model.populations.game import PopulationGame, add_world_and_own_columns
+from cmg_spiel.model.populations.game import PopulationGame, add_state_columns
 from cmg_spiel.model.start import read_start
 from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.equality import all_policies_equal
@@ -36,6 +41,9 @@ class ProfileStatistics:
     _resolved: tuple[tuple[Any, Any], ...]
     """Pairs of a utility or solver as the user gave it and as it was resolved into numbers."""
 
+    _values: tuple[Profile, Array] | None
+    """A profile with its values by seat, if those were found along the way."""
+
     def _resolved_form(self, given: Any) -> Any:
         """Returns the snapshot of the utility or solver `given` that was taken when the result was
         computed.
@@ -54,6 +62,8 @@ class ProfileStatistics:
     @functools.cached_property
     def values(self) -> Array:
         """The `[n, S]` state values: expected discounted rewards and shocks, less effort costs."""
+        if self._values and self._values[0] is self.profile:
+            return np.broadcast_to(self._values[1], (self.game.num_players, self.game.num_states))
         return make_read_only(np.array([values for values, _ in self._value_functions]))
 
     @functools.cached_property
@@ -72,8 +82,11 @@ class ProfileStatistics:
     @property
     def returns(self) -> Array:
         """The `[n]` expected discounted returns: the mean of `values` at the start."""
-        starts = self.game.initial > 0
-        return self.values[:, starts] @ self.game.initial[starts]
+        starts, roles = self.game.initial > 0, interface_of(self.game).roles
+        weights = self.game.initial[starts]
+        if roles:
+            weights = weights * (roles.states[:, starts] / roles.shares[:, None])[roles.of_players]
+        return np.asarray((np.where(weights > 0, self.values[:, starts], 0) * weights).sum(axis=1))
 
     @functools.cached_property
     def long_run(self) -> Array:
@@ -85,8 +98,10 @@ class ProfileStatistics:
             InputError: Play mixes so slowly, in so large a game, that no figure can be vouched for.
         """
         tables = require_stochastic_tables(self.game, "has no long run")
+        if names_of(self.game).steps:
+            return make_read_only(np.eye(1, tables.num_states, tables.num_states - 1)[0])
         with one_blas_thread():
-            return make_read_only(long_run_distribution(tables, self.profile))
+            return make_read_only(long_run_distribution(tables.by_place, self.profile))
 
     def distribution(self, steps: int, *, start: Any = None) -> Array:
         """Returns the `[steps + 1, S]` probability of each state at each step, from step 0 on.
@@ -101,8 +116,11 @@ class ProfileStatistics:
         memory.check_fits_in_memory(
             8 * (steps + 1) * tables.num_states, "This path", "Take fewer steps."
         )
-        path = np.empty((steps + 1, tables.num_states))
-        path[0], inflow = read_start(self.game, start), tables.chain(self.profile).T
+        path = lazy_zeros((steps + 1, tables.num_states))
+        if takes_backward_pass(self.game, None, self.profile):
+            horizon_distribution(self.game, self.profile, read_start(self.game, start), path)
+            return path
+        path[0], inflow = read_start(self.game, start), tables.by_place.chain(self.profile).T
         for step in range(steps):
             path[step + 1] = inflow @ path[step]
         return path
@@ -110,7 +128,7 @@ class ProfileStatistics:
     def to_frame(self) -> "pandas.DataFrame":
         """Returns a frame with a row per player, state in which they move, and legal action."""
         return import_extra("pandas", "frames").DataFrame(
-            add_world_and_own_columns(self.game, result_frame_columns(self))
+            add_state_columns(self.game, result_frame_columns(self))
         )
 
     @functools.cached_property
@@ -118,8 +136,17 @@ class ProfileStatistics:
         """For each player, the `[S]` state values and the Q-values by choice."""
         tables, totals = interface_of(self.game), list[tuple[Array, Array]]()
         terms = terms_by_player(self._terms, tables.num_players)
+        if takes_backward_pass(self.game, self._terms, self.profile) and (
+            found := evaluate_backwards(self.game, self._terms, self.profile, keeps_q_values=True)
+        ):
+            last = found.values[:, names_of(self.game).is_step.sum() :]
+            q_values = (
+                np.concatenate([*own[::-1], end])
+                for own, end in zip(found.q_values, last, strict=True)
+            )
+            return list(zip(found.values, q_values, strict=True)) * (len(terms) // len(last))
         is_same = isinstance(self.game, PopulationGame) and all_policies_equal(self.profile)
-        is_same &= all(each is terms[0] for each in terms)
+        is_same &= bool(tables.roles) or all(each is terms[0] for each in terms)
         for player, shocks in enumerate(shocks_of(self._terms, self.game)):
             if player and is_same:
                 totals.append(totals[0])

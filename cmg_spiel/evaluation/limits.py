@@ -69,7 +69,8 @@ def describe_violations(
         nearest = f"{'lowest' if limit.unit > 0 else 'highest'} {limit.noun} in reach"
         fact = f"the {nearest if is_forced else limit.noun} is {figure}"
         names = sentences.setdefault((is_forced, limit.label, fact), [])
-        names += [players[each.player]] * (players[each.player] not in names)
+        name = limit.holder or players[each.player]
+        names += [name] * (name not in names)
     for names in (names for names in sentences.values() if len(names) > _MAX_NAMED_PLAYERS):
         names[2:] = [f"and {len(names) - 2} more"]
     return " ".join(
@@ -153,7 +154,46 @@ def penalize_hard_limits(
 
 def slack_of(limit: Constraint) -> float:
     """Returns the excess up to which a hard limit holds, unless its bound is 0."""
-    return min(_RANGE_TOLERANCE, _BOUND_TOLERANCE * limit.scale)
+    return min(_RANGE_TOLERANCE * limit.share, _BOUND_TOLERANCE * limit.scale)
+
+
+def allocate_permits(
+    game: GameInterface,
+    objectives: Sequence[Objective | None],
+    profile: Profile,
+    occupancy: Profile,
+) -> tuple[Objective | None, ...]:
+    """Returns the objectives with each traded limit's permits handed out as `profile` uses them.
+
+    Each holder's bound becomes their own mean cost plus an equal part of the total slack. At a
+    price p, their gain is then that in the game with the tax p, plus p times that part.
+    """
+    levels: dict[tuple[int, ...], dict[tuple[int, int], float]] = {}
+    for own in (each for each in objectives if each and each.traded_shares):
+        pieces, i = own.pieces, own.player
+        if own.depends_on_joint_actions:
+            pieces = game.faced_by(i, profile).average(pieces)
+        values = finite_part(own.choices.pack(occupancy[i])) @ pieces + own.offsets
+        for share in own.traded_shares:
+            level = values[own.first_piece_index(share.group)]
+            levels.setdefault(share[1:], {})[i, share.group] = level
+    found = list(objectives)
+    for market in levels.values():
+        for (i, group), level in market.items():
+            own, shift = found[i], level - np.mean(list(market.values()))  # type: ignore[assignment]
+            offsets = (
+                own.offsets - shift * np.eye(1, len(own.offsets), own.first_piece_index(group))[0]
+            )
+            limits = (
+                _shifted(x, shift / (x.weight or 1)) if x.group == group else x for x in own.limits
+            )
+            found[i] = dataclasses.replace(own, offsets=offsets, limits=tuple(limits))
+    return tuple(found)
+
+
+def _shifted(limit: Constraint, shift: float) -> Constraint:
+    """Returns a constraint with a higher bound, whose messages give the figures of the old one."""
+    return limit._replace(bound=limit.bound + shift, origin=limit.origin - limit.unit * shift)
 
 
 def all_violations(
@@ -163,7 +203,7 @@ def all_violations(
     occupancy: Profile,
 ) -> list[Violation]:
     """Returns all players' violations of their hard limits under a profile."""
-    pairs = zip(objectives, occupancy, strict=True)
+    pairs = zip(allocate_permits(game, objectives, profile, occupancy), occupancy, strict=True)
     return [violation for each, own in pairs for violation in violations(game, each, profile, own)]
 
 
@@ -227,7 +267,7 @@ def violations(
         if not (limit.bound or limit.origin):
             # Where gains offset costs, their size in play stands for that of the bound.
             offset = float(own_occupancy @ np.maximum(-coefficients, 0.0))
-            slack = min(_RANGE_TOLERANCE, _BOUND_TOLERANCE * max(limit.scale, offset))
+            slack = slack_of(limit._replace(scale=max(limit.scale, offset)))
             if 0 < excess <= slack:
                 slack = min(
                     slack, _ZERO_BOUND_TOLERANCE * max(extreme_mean_cost(coefficients, 1), offset)

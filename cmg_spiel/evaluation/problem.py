@@ -64,7 +64,7 @@ class Problem:
     @functools.cached_property
     def interface(self) -> GameInterface:
         """The game's numerical tables, with one player for each seat."""
-        game = interface_of(self.game)
+        game = interface_of(self.game).in_full
         is_one = len(self.objectives) < game.num_players
         return population_tables_of(self.game).with_one_seat() if is_one else game
 

@@ -3,14 +3,19 @@
 import dataclasses
 from collections.abc import Sequence
 
-from cmg_spiel.base.arrays import Profile
+import numpy as np
+
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.errors import InputError
+from cmg_spiel.evaluation.backward import BackwardPass, horizon_occupancies, horizon_of
+from cmg_spiel.evaluation.by_role import RoleResults
+from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
 from cmg_spiel.model.populations.tables import UNEQUAL
-from cmg_spiel.utilities.equality import all_policies_equal, all_terms_equal
-from cmg_spiel.utilities.term import Utility, objectives_of, terms_by_player
+from cmg_spiel.utilities.equality import all_policies_equal, terms_equal_within_roles
+from cmg_spiel.utilities.term import Utility, objectives_of
 
 
 def build_problem(
@@ -28,7 +33,7 @@ def build_problem(
     if not isinstance(game, PopulationGame):
         return Problem(game, objectives_of(game, terms), tolerance, terms, start, symmetric)
     has_own_states = population_tables_of(game).has_own_states
-    is_equal = all_terms_equal(terms_by_player(terms, game.num_players))
+    is_equal = terms_equal_within_roles(game, terms)
     if has_own_states and (symmetric is False or not is_equal):
         raise InputError(UNEQUAL)
     if symmetric and not is_equal:
@@ -48,5 +53,54 @@ def build_evaluation_problem(game: MarkovGame, terms: Utility, profile: Profile)
     A population gets one seat if all players have equal policies and equal terms.
     """
     is_one = isinstance(game, PopulationGame) and all_policies_equal(profile)
-    seats = 1 if is_one and all_terms_equal(terms_by_player(terms, game.num_players)) else None
-    return Problem(game, objectives_of(game, terms, seats=seats), 0.0, terms)
+    is_one = is_one and terms_equal_within_roles(game, terms)
+    if interface_of(game).roles and not is_one:
+        raise InputError(UNEQUAL)
+    return Problem(game, objectives_of(game, terms, seats=1 if is_one else None), 0.0, terms)
+
+
+def evaluation_of_pass(
+    game: MarkovGame, found: BackwardPass, every_start: bool = False
+) -> Evaluation:
+    """Returns the `Evaluation` by seat that a pass of backward induction has found."""
+    horizon, size = horizon_of(game), horizon_of(game).stages.size
+    units, starts, by_role = horizon.units[: len(found.profile)], horizon.initial[:size], None
+    utilities, gains = (units * (each[:, :size] @ starts) for each in (found.values, found.gains))
+    if every_start:
+        gains = units * found.gains.max(axis=1)
+    if roles := horizon.roles:
+        weights = units[0] * roles.states[:, :size] * starts / roles.shares[:, None]
+        means = [weights @ each[0, :size] for each in (found.values, found.gains)]
+        worst = units[0] * (roles.states * found.gains[0]).max(axis=1)
+        by_role = RoleResults(
+            means[0], worst if every_start else means[1], (np.zeros(0),) * len(worst)
+        )
+        gains = by_role.gains.max(keepdims=True)
+    occupancy = horizon_occupancies(horizon, found.profile)
+    return Evaluation(
+        utilities, gains, float(gains.max()), found.responses, occupancy, _by_role=by_role
+    )
+
+
+def results_by_player(
+    game: MarkovGame, found: Evaluation, prices: tuple[Array, ...]
+) -> tuple[Evaluation, tuple[Array, ...]]:
+    """Returns an evaluation and prices by seat with one entry for each player."""
+    seats, roles = len(found.utilities), interface_of(game).roles
+    owners, occupancy = np.arange(game.num_players) % seats, found.occupancy
+    responses, utilities, gains = (
+        found.best_responses * (len(owners) // seats),
+        found.utilities,
+        found.gains,
+    )
+    if roles and found._by_role:
+        (utilities, gains, prices, _), owners = found._by_role, roles.of_players
+        occupancy = roles.split_occupancy(occupancy[0])
+    expanded = dataclasses.replace(
+        found,
+        utilities=utilities[owners],
+        gains=gains[owners],
+        best_responses=responses,
+        occupancy=tuple(occupancy[k] for k in owners),
+    )
+    return expanded, tuple(prices[k] for k in owners) if prices else ()

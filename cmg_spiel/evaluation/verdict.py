@@ -1,5 +1,6 @@
 """Decides whether a profile counts as converged, and words the reason."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -82,8 +83,9 @@ def compute_verdict(
 
     If `target` has a temperature, the verdict's gains include its KL penalty.
     """
-    game, objectives = problem.interface, problem.objectives
-    occupancy, is_priced = occupancies(game, profile), False
+    game, is_priced = problem.interface, False
+    occupancy = occupancies(game, profile)
+    objectives = limits.allocate_permits(game, problem.objectives, profile, occupancy)
     found = best_deviations(game, objectives, profile, occupancy, search, estimates=estimates)
     evaluation, prices = (
         evaluation_from_deviations(found, occupancy),
@@ -94,7 +96,8 @@ def compute_verdict(
     if problem.has_shared_limits:
         own_gain = float(np.max([each.gain for each in found] / _gain_normalizers(problem)))
         found = best_deviations_at_common_prices(
-            problem, target, profile, occupancy, found, search, estimates
+            dataclasses.replace(problem, objectives=objectives),
+            *(target, profile, occupancy, found, search, estimates),
         )
         prices, is_priced = tuple(each.prices for each in found), own_gain <= problem.tolerance
         evaluation = (
@@ -116,6 +119,8 @@ def is_surely_more_exploitable(
     It tries only the best responses to the other profile, which costs a fraction of an evaluation.
     """
     game, evaluation = problem.interface, other.evaluation
+    if any(own and own.traded_shares for own in problem.objectives):
+        return False
     floors = np.maximum(other.aimed_gain, problem.tolerance * _gain_normalizers(problem))
     return any(
         gain_from_response(
@@ -190,14 +195,16 @@ def describe_convergence(problem: Problem, found: Evaluation, where: str) -> tup
 
     `where` is inserted after "the largest gain from deviating".
     """
-    game, profile = problem.interface, found.profile
-    if broken := limits.all_violations(game, problem.objectives, profile, found.occupancy):
+    game, profile = problem.interface, problem.profile_by_seat(found.profile)
+    occupancy, gains = problem.profile_by_seat(found.occupancy), found.gains
+    gains = gains if len(gains) == len(profile) else gains.max(keepdims=True)
+    if broken := limits.all_violations(game, problem.objectives, profile, occupancy):
         return (
             False,
             f"a hard limit is broken. {limits.describe_violations(broken, problem.seat_names)}",
         )
-    in_play = _gain_relative_to_played_rewards(game, profile, found.occupancy, found.gains)
-    gain = (found.gains / _gain_normalizers(problem)).max()
+    in_play = _gain_relative_to_played_rewards(game, profile, occupancy, gains)
+    gain = (gains / _gain_normalizers(problem)).max()
     return _describe_gain(problem, gain, in_play, where + _AT_ONE_PRICE * problem.has_shared_limits)
 
 
@@ -207,10 +214,21 @@ def _describe_gain(problem: Problem, gain: float, in_play: float, where: str) ->
     `gain` is relative to the reward range, and `in_play` to the range of the rewards that occur in
     play. `where` is inserted after "the largest gain from deviating".
     """
-    game, tolerance = problem.interface, problem.tolerance
-    unit = "largest reward" if game.undiscounted.all() else "reward range"
-    if np.any(_gain_normalizers(problem) > game.reward_ranges):
-        unit += " or, if more, of a millionth of the shocks' scale"
+    has_large_shocks = np.any(_gain_normalizers(problem) > problem.interface.reward_ranges)
+    note = " or, if more, of a millionth of the shocks' scale" * bool(has_large_shocks)
+    return describe_gain(problem.interface, problem.tolerance, gain, in_play, where, note)
+
+
+def describe_gain(
+    game: GameInterface,
+    tolerance: float,
+    gain: float,
+    in_play: float = 0.0,
+    where: str = "",
+    note: str = "",
+) -> tuple[bool, str]:
+    """Does the work of `_describe_gain`. `note` follows the unit in which the gain is measured."""
+    unit = ("largest reward" if game.undiscounted.all() else "reward range") + note
     figure = f"the largest gain from deviating{where} is {gain:.2g} of the {unit}"
     if not gain <= tolerance:
         return False, f"{figure}, above the tolerance {tolerance:g}."

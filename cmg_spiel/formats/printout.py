@@ -43,16 +43,18 @@ def format_result(result: Any, message: str) -> str:
         title += " without shocks" + " or effort" * any(each.nests for each in shocks)
     if (returns := fidelity.episode_returns_or_none(game, result.profile)) is not None:
         columns[title] = formatted(returns)
-    if game.discounts.min() < 1 or formatted(result.utilities) != columns[title]:
+    if game.discounts.min() < 1 or formatted(result.utilities) != columns.get(title):
         columns[f"utility {unit}"] = formatted(result.utilities)
     if returns is None and game.discounts.any():
-        columns["discounted return"] = formatted(result.returns)
+        columns["discounted " * bool(game.discounts.min() < 1) + "return"] = formatted(
+            result.returns
+        )
     columns["gain from deviating"] = [f"{gain:.2g}" for gain in result.gains]
     if any(map(len, prices := getattr(result, "prices", ()))):
         columns["prices of the limits"] = [", ".join(f"{x:.4g}" for x in row) for row in prices]
     rows = [[label, *(cells[i] for cells in columns.values())] for i, label in players.items()]
     tables = [
-        _policy_table(result, players, never_ends=returns is None),
+        _policy_table(result, players, never_ends=returns is None and not names_of(game).steps),
         format_table([["player", *columns], *rows]),
     ]
     return "\n\n".join(
@@ -72,6 +74,8 @@ def player_labels_to_print(game: MarkovGame, profile: Profile, utilities: Array)
     names = list(map(shorten_name_for_cell, game.player_names))
     if not isinstance(game, PopulationGame):
         return dict(enumerate(names))
+    if (roles := interface_of(game).roles) and roles.names:
+        return dict(zip(roles.firsts, map(str, roles.names), strict=True))
     groups: dict[tuple[bytes, str], list[int]] = {}
     for player, policy in enumerate(profile):
         if not (player and policy is profile[player - 1]):
@@ -104,6 +108,8 @@ def utility_lines(game: MarkovGame, utility: Utility) -> list[str]:
     owners = [f" of {shorten_name_for_cell(name)}" for name in game.player_names]
     if all(term is terms[0] for term in terms):
         owners = [""]
+    elif (roles := interface_of(game).roles) and roles.names:
+        owners, terms = [f" of {name}" for name in roles.names], [terms[i] for i in roles.firsts]
     return [
         textwrap.shorten(f"Utility{owner}: reward + {term!r}", _TERMS_WIDTH)
         for owner, term in zip(owners, terms, strict=False)
@@ -132,7 +138,9 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
     `players` gives the label of each player to print. If the game `never_ends`, the long-run
     distribution is a column too.
     """
-    game, occupancy = result.game, result.occupancy[0].sum(axis=1)
+    game, roles = result.game, interface_of(result.game).roles
+    # Each role has its own states, and all of its time in those.
+    occupancy = np.sum([result.occupancy[i] for i in (roles.firsts if roles else [0])], axis=(0, 2))
     states, footer = np.flatnonzero(~fidelity.terminal_states(game)), ""
     if (count := len(states)) > _MAX_STATES_IN_FULL:
         shares = replace_infinite_occupancy(occupancy)
@@ -157,10 +165,16 @@ def _policy_table(result: Any, players: dict[int, str], *, never_ends: bool) -> 
         columns.append([label, *cells])
     has_long_run = never_ends and 1 < count <= _MAX_STATES_WITH_LONG_RUN
     if has_long_run and (long_run := long_run_or_none(result)) is not None:
+        long_run = (
+            long_run / np.where(roles.states.any(axis=0), roles.shares @ roles.states, 1)
+            if roles
+            else long_run
+        )
         columns.append(["long run", *(f"{long_run[state]:.4f}" for state in states)])
-    if game.num_states > 1 and len(players) <= _MAX_PLAYERS_WITH_VALUES:
+    if game.num_states > 1 and (roles or len(players) <= _MAX_PLAYERS_WITH_VALUES):
         values = zero_small_values(game, result.values[:, states].T)
-        columns.append(["values", *("  ".join(f"{row[i]:.5g}" for i in players) for row in values)])
+        shown = [0] if roles else players
+        columns.append(["values", *("  ".join(f"{row[i]:.5g}" for i in shown) for row in values)])
     return format_table(zip(*columns, strict=True)) + footer
 
 

@@ -4,6 +4,9 @@ From Ericson and Pakes, "Markov-perfect industry dynamics", Review of Economic S
 Demand, investment and the common decline are those of Pakes and McGuire, RAND Journal of Economics
 25, 1994. Our own are the short ladder, the fixed number of firms that may enter, the costs of entry
 and exit, and the logit shocks to those. Each firm has `terms()`, unless a utility has others.
+
+With `final_exit`, as in the source, a firm that exits or declines to enter is gone for good, and a
+new potential entrant takes its place. Without it, that firm may enter later.
 """
 
 import functools
@@ -16,7 +19,7 @@ from cmg_spiel.base import checks
 from cmg_spiel.games.bertrand import bertrand_profits
 from cmg_spiel.games.ranges import checked_in_range, checked_probability
 from cmg_spiel.model.populations.game import PopulationGame
-from cmg_spiel.model.populations.views import check_views_fit_memory
+from cmg_spiel.model.populations.layout import check_views_fit_memory
 from cmg_spiel.spiel.game import register
 from cmg_spiel.utilities import Effort, Logit, Term
 
@@ -43,11 +46,11 @@ def industry(
     scrap_value: float = 4.0,
     decline: float = 0.7,
     discount: float = 0.925,
+    final_exit: bool = False,
 ) -> PopulationGame:
     """Firms enter, invest in quality, compete in prices, and leave."""
-    check_views_fit_memory(
-        checked_in_range("firms", firms, 1, 100), 1, checked_in_range("rungs", rungs, 2, 100) + 1, 3
-    )
+    owns = checked_in_range("rungs", rungs, 2, 100) + 1
+    check_views_fit_memory((checked_in_range("firms", firms, 1, 100),), [owns], 1, 3)
     profits = _profits_by_rungs(firms, rungs)
 
     def reward(own: int, action: str, rivals: Counter[int]) -> float:
@@ -56,9 +59,9 @@ def industry(
         everyone = tuple(sorted([own, *rivals.elements()]))
         return profits[everyone][everyone.index(own)] + scrap_value * (action == "exit")
 
-    def move(own: int, action: str, shock: int) -> dict[int, float]:
+    def move(own: int, action: str, shock: int) -> dict[int | None, float]:
         if action in ("out", "exit"):
-            return {_OUT: 1}
+            return {None if final_exit else _OUT: 1}
         reached = _ENTRY_RUNG if action == "enter" else own + (action == "success")
         return {min(max(reached - shock, 1), rungs): 1}
 
@@ -70,6 +73,7 @@ def industry(
         move=move,
         start=[_OUT],
         shocks={0: 1 - checked_probability("decline", decline), 1: decline},
+        newcomer=_OUT,
     )
 
 

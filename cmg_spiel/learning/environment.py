@@ -21,7 +21,7 @@ from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.spiel import stepping
 from cmg_spiel.spiel.loading import cached_markov_game
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.utilities.sharing import utility_scales
+from cmg_spiel.utilities.sharing import refuse_traded_limits, utility_scales
 from cmg_spiel.utilities.term import Utility, objectives_of
 
 _LEAST_MEMORY, _MEMORY_PER_STATE = 2000, 20
@@ -60,6 +60,7 @@ class Environment(rl_environment.Environment):
             memory = max(_LEAST_MEMORY, _MEMORY_PER_STATE * markov.num_states)
         self._batch_size = checks.integer("memory", memory, minimum=1) / _UPDATES_PER_MEMORY
         objectives = objectives_of(markov, resolve_utility(utility, markov))
+        refuse_traded_limits(objectives, "Environment")
         pairs = zip(objectives, utility_scales(self._tables, objectives), strict=True)
         self._gradients = {
             o.player: TermGradient(self._tables, o, scale, memory) for o, scale in pairs if o

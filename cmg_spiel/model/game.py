@@ -57,6 +57,8 @@ class MarkovGame:
     """
 
     _tables: GameInterface
+    _registered_terms: Any = None
+    """In a game from `finite_horizon`, the terms that were registered with its first stage."""
 
     def __init__(
         self,
@@ -328,12 +330,12 @@ def tables_of(game: MarkovGame, purpose: str = "This") -> Tables:
     Raises:
         InputError: The game is a population, which has no such rows. The message names `purpose`.
     """
-    if not isinstance(game._tables, Tables):
+    if not isinstance(tables := game._tables.in_full, Tables):
         raise InputError(
             f"{purpose} needs a row for each joint action, which a PopulationGame does not hold. "
             "Use its to_markov_game(), if that fits."
         )
-    return game._tables
+    return tables
 
 
 def interface_of(game: MarkovGame) -> GameInterface:
@@ -349,7 +351,7 @@ def names_of(game: MarkovGame) -> Names:
 def with_tables(game: MarkovGame, **changes: Any) -> MarkovGame:
     """Returns a copy of the game with some fields of its tables replaced, without checking them."""
     changed = copy.copy(game)
-    changed._tables = dataclasses.replace(game._tables, **changes)  # type: ignore[type-var]
+    changed._tables = dataclasses.replace(game._tables.in_full, **changes)  # type: ignore[type-var]
     vars(changed).pop("_rewards", None)
     return changed
 

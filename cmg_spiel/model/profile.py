@@ -11,7 +11,7 @@ from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array, Profile, normalize_rows
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.building.validation import normalizing_factors
-from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import action_labels, state_labels
 from cmg_spiel.model.naming.names import Names
@@ -110,8 +110,15 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
             f"arrays, one for each of the {game.num_players} players."
         )
     profile, is_idle, legals = list[Array](), ~game.acting.any(axis=0), game.legal
+    roles, is_shared = interface_of(game).roles, all(each is given[0] for each in given)
     for player, legal in enumerate(legals):
-        if player and given[player] is given[player - 1] and legal is legals[player - 1]:
+        is_alike = is_shared or not roles or player not in roles.firsts
+        if (
+            player
+            and is_alike
+            and given[player] is given[player - 1]
+            and legal is legals[player - 1]
+        ):
             profile.append(profile[-1])
             continue
         if callable(getattr(given[player], "step", None)):
@@ -131,7 +138,9 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
             raise InputError(f"{name}[{player}] has shape {rows.shape}, but must be {legal.shape}.")
         # A table of all states has rows for the end too, and a player without a choice needs none.
         is_void = is_idle | (~rows.any(axis=1) & (legal.sum(axis=1) == 1))
-        rows[is_void] = legal[is_void]
+        if roles and not is_shared:
+            is_void |= ~game.acting[player]
+        rows[is_void] = normalize_rows(1.0 * legal[is_void])
         owner = f"{name} of player {game.player_names[player]!r}"
         faulty = ~(rows >= -_ROUNDING) | (~legal & (rows > _ROUNDING))
         for state, action in np.argwhere(faulty)[:1]:
@@ -148,7 +157,7 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
                 f"{totals[state, 0]:.8g}, not 1."
             )
         profile.append(rows * normalizing_factors(totals))
-    return tuple(profile)
+    return roles.merge_policies(tuple(profile)) if roles else tuple(profile)
 
 
 def drop_small_probabilities(profile: Profile, trace: float) -> Profile:

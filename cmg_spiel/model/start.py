@@ -12,7 +12,7 @@ from cmg_spiel.model.building.validation import read_initial_distribution
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import UNKNOWN, LabelLookup, state_labels
-from cmg_spiel.model.naming.names import add_time_prefix
+from cmg_spiel.model.naming.names import TERMINAL, add_time_prefix
 
 
 def read_start(game: MarkovGame, start: Any) -> Array:
@@ -28,7 +28,13 @@ def read_start(game: MarkovGame, start: Any) -> Array:
     is_distribution = is_distribution and all(isinstance(x, float) for x in start)
     if isinstance(other := getattr(start, "game", None), MarkovGame) and hasattr(start, "gains"):
         # A result stands for its long run, and its game may list the states in another order.
-        places = labelled.label_positions(names.states, names_of(other).states)
+        theirs, wanted = names_of(other).states, names.states
+        if names.untimed and not names_of(other).untimed:
+            # Play without a clock stands for the time 0.
+            theirs = tuple(
+                name if name == TERMINAL else add_time_prefix(0, name) for name in theirs
+            )
+        places = labelled.label_positions(wanted, theirs)
         for state in np.flatnonzero((places == UNKNOWN) & (start.long_run > 0))[:1]:
             raise InputError(f"In start, {labels.complaint(other.state_names[state])}")
         np.add.at(probabilities, places, start.long_run)

@@ -23,6 +23,7 @@ from cmg_spiel.model.operator.blocks import NodeBlocks
 from cmg_spiel.model.operator.interplay import Operator, OperatorLayout
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.operator.rows import JointActionRows, RivalJointActions
+from cmg_spiel.model.roles import Roles
 
 _FEW_STEPS = 1e4
 """The horizon up to which the rounding error of a mean reward is too small to count."""
@@ -110,6 +111,21 @@ class GameInterface(abc.ABC):
             costs: For each stream, an array by move for each player. The first is subtracted from
                 the reward. Without any, the reward is the only stream.
         """
+
+    @property
+    def roles(self) -> Roles | None:
+        """The roles and fixed types of a population's players, or None if there are none."""
+        return None
+
+    @property
+    def by_place(self) -> "GameInterface":
+        """The game as the places of the players go through it, if newcomers can take those."""
+        return self
+
+    @property
+    def in_full(self) -> "GameInterface":
+        """The game with the tables of all its states, which one with a finite horizon puts off."""
+        return self
 
     def _assemble_operator(
         self,

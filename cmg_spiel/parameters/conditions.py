@@ -212,7 +212,8 @@ def conditions_at_profile(
     )
     objectives = _penalized_objectives(instance, penalties)
     weights = [
-        max(each.entropy, each.shocks.typical_curvature) if each else 0 for each in objectives
+        max(each.entropy, *(own.typical_curvature for _, own in each.shocks.parts)) if each else 0
+        for each in objectives
     ]
     scales = np.maximum(game.reward_ranges, weights)
     prior = with_full_support(game, problem.profile_by_seat(profile))

@@ -7,12 +7,17 @@ import numpy as np
 
 from cmg_spiel.algorithms.homotopy import chart
 from cmg_spiel.base.arrays import Array, scale_columns
+from cmg_spiel.evaluation.by_role import RoleResults, role_prices, role_utilities
+from cmg_spiel.evaluation.exploitability import Evaluation
+from cmg_spiel.evaluation.mdp import MDP
+from cmg_spiel.evaluation.seating import results_by_player
 from cmg_spiel.model.chains.discounted import discounted_solver
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.parameters.conditions import EquilibriumConditions
 from cmg_spiel.parameters.differences import DifferenceQuotient
 from cmg_spiel.resolving import changed_input_pairs
 from cmg_spiel.solution import Solution
+from cmg_spiel.utilities.shocks import Shocks
 
 
 class EquilibriumDerivative(NamedTuple):
@@ -72,7 +77,8 @@ class SolutionExtrapolator:
         self._probabilities = np.pad(conditions.point.probabilities, (equations.first_log, 0))
         self._probabilities[conditions.policy_indices] = policy
         tables, _ = equations.game_against_policy(policy, ())
-        self._occupancy = np.array([own.sum(1) for own in solution.occupancy[: tables.num_players]])
+        by_seat = conditions.instance.problem.profile_by_seat(solution.occupancy)
+        self._occupancy = np.array([own.sum(1) for own in by_seat])
         self._inflow = self._flow_equation_right_side(
             tables, policy[equations.stack.parts].prod(axis=0)
         )
@@ -124,15 +130,26 @@ class SolutionExtrapolator:
         for player in end.term_equations_by_player:
             multipliers = probabilities[end.equations.num_values :][player.mix]
             prices[player.number] = player.objective.prices(multipliers)
+        found = Evaluation(utilities, 0 * utilities, 0.0, profile, stack.split(by_choice))
+        if roles := problem.interface.roles:
+            terms = objectives[0] and objectives[0].with_hard_limits_as_penalties(0)
+            faced = MDP(tables, policy, shocks=terms.shocks if terms else Shocks())
+            by_role = (
+                role_utilities(roles, faced, terms, policy, by_choice)
+                + problem.interface.reward_origins
+            )
+            results = RoleResults(by_role, 0 * by_role, role_prices(roles, terms, prices[0]))
+            found = dataclasses.replace(found, _by_role=results)
+        found, by_player = results_by_player(problem.game, found, tuple(prices))
         return dataclasses.replace(
             self._solution,
             game=problem.game,
             utility=end.instance.utility,
             _resolved=changed_input_pairs((end.instance.utility, problem.utility)),
             profile=problem.expand_to_all_players(profile),
-            occupancy=problem.expand_to_all_players(stack.split(by_choice)),
-            utilities=np.array(problem.expand_to_all_players(utilities.tolist())),
-            prices=problem.expand_to_all_players(prices),
+            occupancy=found.occupancy,
+            utilities=found.utilities,
+            prices=by_player,
         )
 
     def _flow_equation_right_side(self, tables: Tables, joint_policy: Array) -> Array:

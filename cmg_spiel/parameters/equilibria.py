@@ -47,11 +47,13 @@ class Equilibrium(NamedTuple):
     Attributes:
         conditions: None if the solve has not converged, or Newton's method does not converge there.
         remarks: The solver's remarks, such as that the result is far from the start.
+        prices: Those of each seat's limits, if it comes straight from a solver.
     """
 
     solution: Solution
     conditions: EquilibriumConditions | None
     remarks: tuple[str, ...] = ()
+    prices: tuple[Array, ...] = ()
 
 
 def initial_equilibrium(
@@ -85,8 +87,8 @@ def find_equilibrium(
     if start is not None and (polished := polish(start)):
         return polished
     rough = run_solver(instance, None if start is None else Homotopy(start, polish=True), progress)
-    solution, _, remarks = rough
-    if not (solution.converged and (polished := polish(solution.profile, solution.prices))):
+    solution, _, remarks, prices = rough
+    if not (solution.converged and (polished := polish(solution.profile, prices))):
         return rough
     if start is not None and polished.conditions and is_near_profile(polished.conditions, start):
         remarks = ()
@@ -109,7 +111,7 @@ def run_solver(
     solution = solution_from_outcome(
         problem.game, instance.utility, problem.utility, outcome, TOLERANCE
     )
-    return Equilibrium(solution, None, outcome.remarks)
+    return Equilibrium(solution, None, outcome.remarks, outcome.prices)
 
 
 def _newton_starts(

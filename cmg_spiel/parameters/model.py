@@ -206,8 +206,9 @@ class Model:
 
 def has_occupancy_terms(problem: Problem) -> list[bool]:
     """Returns for each player whether one of their terms reads the occupancy, even at weight 0."""
-    terms = terms_by_player(problem.utility, problem.game.num_players)[: len(problem.objectives)]
-    return [not all(map(is_shock_or_effort, summands_of(term))) for term in terms]
+    terms = terms_by_player(problem.utility, problem.game.num_players)
+    found = [not all(map(is_shock_or_effort, summands_of(term))) for term in terms]
+    return found if len(found) == len(problem.objectives) else [any(found)]
 
 
 def format_parameters(parameters: Mapping[str, float]) -> str:
@@ -288,7 +289,8 @@ def _structure_mismatch_message(layout: MarkovGame, game: MarkovGame) -> str:
     """Returns an error message if two games differ in structure (states, actions, ...); else ""."""
     old, new = interface_of(layout), interface_of(game)
     same = {
-        "players": type(old) is type(new) and old.num_players == new.num_players,
+        "players": isinstance(layout, PopulationGame) == isinstance(game, PopulationGame)
+        and old.num_players == new.num_players,
         "states": layout.state_names == game.state_names,
         "actions": layout.action_names == game.action_names,
         "legal actions": all(map(np.array_equal, old.legal, new.legal)),

@@ -38,7 +38,7 @@ def require_regular_conditions(
         where: The words that complete "There is no derivative".
         allow_ties: Whether a one-sided derivative is enough.
     """
-    solution, conditions, _ = equilibrium
+    solution, conditions, *_ = equilibrium
     if not solution.converged:
         raise no_derivative_error(where, f"No equilibrium was found. {solution.message}")
     if conditions is None:

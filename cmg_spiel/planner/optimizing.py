@@ -36,6 +36,7 @@ from cmg_spiel.spiel.policies.conversion import to_tabular_policy
 from cmg_spiel.spiel.strings import GameLike
 from cmg_spiel.spiel.tabularizer.source import approximation_of
 from cmg_spiel.utilities.equality import all_terms_equal
+from cmg_spiel.utilities.sharing import traded_limits_as_shared
 from cmg_spiel.utilities.term import Utility, objectives_of, terms_by_player
 
 _TIE_BREAK = 1e-5
@@ -179,7 +180,9 @@ def solve_planner_problem(
     planner = CrowdChoices(game) if isinstance(game, PopulationGame) else JointActionChoices(game)
     seats, tables = len(planner.rewards), interface_of(game)
     objectives = objectives_of(game, terms, seats=seats)
-    welfare = Welfare(game, planner, objectives, players // seats * weights[:seats])
+    welfare = Welfare(
+        game, planner, traded_limits_as_shared(objectives), players // seats * weights[:seats]
+    )
     problem = welfare.problem(tolerance)
     each_objective = objectives if seats == players else objectives_of(game, terms)
 

@@ -11,8 +11,8 @@ from cmg_spiel.base.arrays import Array, Matrix, Profile, Sparse
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, tables_of
 from cmg_spiel.model.moves import Choices, Moves
+from cmg_spiel.model.populations.counters import FrozenCounter
 from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
-from cmg_spiel.model.populations.multisets import FrozenCounter
 from cmg_spiel.model.populations.views import SituationIndices
 
 
@@ -116,9 +116,10 @@ class CrowdChoices(PlannerChoices):
 
     def __init__(self, game: PopulationGame) -> None:
         tables = population_tables_of(game)
-        if tables.has_own_states:
+        if tables.has_own_states or tables.rules.views.layout.can_end:
             raise InputError(
-                "optimum takes no population with own states. Use its to_markov_game()."
+                "optimum takes no population with own states, roles or an end. Use its "
+                "to_markov_game()."
             )
         rules, views, places = (
             tables.rules,
@@ -130,14 +131,13 @@ class CrowdChoices(PlannerChoices):
         keys, choice_of = np.unique(places.views * count + places.crowds, return_inverse=True)
         worlds, crowds = np.divmod(keys, count)
         self.choices = Choices.from_counts(np.bincount(worlds))
-        self._counts = views.crowds.counts_of(crowds, views.players)
+        self._counts = views.crowds.counts.counts_of(crowds)
         shares = (
-            self._counts[choice_of, views.symbols[places.views, places.actions]] / views.players
+            self._counts[choice_of, views.symbols_of(places.views, np.asarray(places.actions))]
+            / views.players
         )
         self._move_probabilities = sparse.csr_array((shares, (choice_of, np.arange(len(shares)))))
-        self.transitions = rules.next_state_distributions(
-            rules.world_move, SituationIndices(worlds, 0, crowds)
-        )
+        self.transitions = rules.next_worlds(SituationIndices(worlds, 0, crowds))
         self.rewards = self.to_planner_rows(0, tables.rewards)[None]
 
     def _move_rows_to_planner_rows(self, table: Any) -> Any:

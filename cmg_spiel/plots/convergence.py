@@ -1,5 +1,6 @@
 """`plot_convergence`: exploitability against steps."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
 from cmg_spiel.evaluation.exploitability import evaluate_profile
+from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.formats.saved.encoding import UnsavedTerm
 from cmg_spiel.learning import Tracker
 from cmg_spiel.model.game import interface_of
@@ -173,7 +175,7 @@ def has_convergence_curve(solution: Solution) -> bool:
 
 def _has_unsaved_term(solution: Solution) -> bool:
     """Returns whether a solution was loaded from a file that could not keep one of its terms."""
-    entries = terms_by_player(solution.utility, solution.game.num_players)
+    entries = terms_by_player(solution._terms, solution.game.num_players)
     return any(isinstance(term, UnsavedTerm) for entry in entries for term in summands_of(entry))
 
 
@@ -193,15 +195,11 @@ def _evaluate_stored_profiles(run: Run) -> list[tuple[int, float]]:
     kept = [(r.step, r.profile) for r in run.history if r.profile and r.step not in measured]
     if not kept or (isinstance(run, Solution) and _has_unsaved_term(run)):
         return []
-    tables = interface_of(run.game)
+    problem = Problem(run.game, objectives_of(run.game, run._terms), 0.0)
+    tables = problem.interface
     # Many of these profiles break a hard limit, and would have no finite gain.
-    objectives = limits.penalize_hard_limits(
-        tables, objectives_of(run.game, run._terms), limits.WEIGHTS[0]
-    )
+    objectives = limits.penalize_hard_limits(tables, problem.objectives, limits.WEIGHTS[0])
     count = _SAMPLES if tables.num_states <= _LARGE_STATES else _FEW_SAMPLES
-    return [
-        (step, evaluate_profile(tables, objectives, profile, best_response_hints).exploitability)
-        for step, profile in (
-            kept[index] for index in style.evenly_spaced_indices(len(kept), count)
-        )
-    ]
+    sample = (kept[index] for index in style.evenly_spaced_indices(len(kept), count))
+    evaluate = functools.partial(evaluate_profile, tables, objectives, search=best_response_hints)
+    return [(step, evaluate(problem.profile_by_seat(own)).exploitability) for step, own in sample]

@@ -14,8 +14,9 @@ from cmg_spiel.algorithms.exact import Homotopy, NashIteration
 from cmg_spiel.base import checks, clock
 from cmg_spiel.base.progress import progress_bar
 from cmg_spiel.errors import ConvergenceWarning, InputError
-from cmg_spiel.evaluation.problem import Problem
-from cmg_spiel.model.game import MarkovGame, tables_of
+from cmg_spiel.evaluation.seating import build_problem
+from cmg_spiel.model.game import MarkovGame
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.search.enumeration import extreme_equilibria
 from cmg_spiel.search.ranking import (
@@ -34,7 +35,7 @@ from cmg_spiel.sweeps.cluster import ExecutorLike, as_executor
 from cmg_spiel.sweeps.dispatch import WorkItem, run_work_items
 from cmg_spiel.sweeps.failure import Failure
 from cmg_spiel.sweeps.job import SolveJob, solve_and_strip_inputs
-from cmg_spiel.utilities.term import Utility, objectives_of
+from cmg_spiel.utilities.term import Utility
 
 
 def find_equilibria(
@@ -53,8 +54,8 @@ def find_equilibria(
 
     A small game of one state and two players without terms is enumerated. Any other is solved from
     many starts, and profiles that differ only where play never goes count as one. The list's
-    attribute `complete` is true only if the game has no other equilibrium. Ctrl-C gives those
-    found so far.
+    attribute `complete` is true only if the game has no other equilibrium. In a population,
+    the search is for symmetric equilibria. Ctrl-C gives those found so far.
 
     >>> found = find_equilibria("matrix_bos")
     >>> sorted(round(float(solution.profile[0][0, 0]), 2) for solution in found), found.complete
@@ -85,18 +86,24 @@ def find_equilibria(
         )
     seconds, executor = clock.time_limit_in_seconds(time_limit), as_executor(executor)
     game = as_markov_game(game, progress)
-    tables = tables_of(game, "find_equilibria")
+    is_population = isinstance(game, PopulationGame)
     end = clock.Deadline(seconds).unix_time
     # A bad utility is one error now, and not a failure of every start.
-    objectives = objectives_of(game, terms := resolve_utility(utility, game))
-    vertices, are_all = (not any(objectives) and extreme_equilibria(tables)) or ([], False)
-    solvers: Iterable[Start] = draw_starts(Problem(game, objectives, tolerance), starts, seed)
+    terms = resolve_utility(utility, game)
+    # To merge alike states would lose the equilibria that use them as signals.
+    problem = build_problem(game, terms, tolerance, symmetric=is_population)
+    is_plain = not (is_population or any(problem.objectives))
+    vertices, are_all = (is_plain and extreme_equilibria(problem.tables)) or ([], False)
+    solvers: Iterable[Start] = draw_starts(
+        dataclasses.replace(problem, symmetric=None), starts, seed
+    )
     if vertices:
         solvers, starts = ([Homotopy(vertex, polish=True)] for vertex in vertices), len(vertices)
     elif solver is not None:
         solvers = map(_apply_user_settings, solvers, itertools.repeat(solver), itertools.count())
-    # To merge alike states would lose the equilibria that use them as signals.
-    job = SolveJob(game, utility, {"utility": terms, "tolerance": tolerance, "symmetric": False})
+    job = SolveJob(
+        game, utility, {"utility": terms, "tolerance": tolerance, "symmetric": is_population}
+    )
     with progress_bar(starts, "starts", progress) as bar:
         search = _EquilibriumCollector(job, bar, are_distinct=bool(vertices))
         with contextlib.suppress(KeyboardInterrupt), clock.with_deadline_at(end) as deadline:

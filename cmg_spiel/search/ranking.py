@@ -8,13 +8,14 @@ from cmg_spiel import fidelity
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.printout import (
     format_table,
+    player_labels_to_print,
     shorten_name_for_cell,
     utility_unit_text,
     zero_small_values,
 )
 from cmg_spiel.model.chains.endings import terminal_states
 from cmg_spiel.model.chains.occupancy import replace_infinite_occupancy
-from cmg_spiel.model.game import fingerprint, tables_of
+from cmg_spiel.model.game import fingerprint, interface_of
 from cmg_spiel.planner.optimizing import solve_planner_problem
 from cmg_spiel.solution import Solution
 from cmg_spiel.sweeps.comparison import action_shares, group_by_outcome, played_reward_ranges
@@ -55,7 +56,7 @@ class Equilibria(list[Solution]):
 
 def same_policies_in_visited_states(first: Solution, second: Solution) -> bool:
     """Whether two solutions have the same policies in the states that both visit."""
-    is_ongoing = ~terminal_states(tables_of(first.game))
+    is_ongoing = ~terminal_states(interface_of(first.game))
     for player, (one, other) in enumerate(zip(first.profile, second.profile, strict=True)):
         shared = np.minimum(
             *(replace_infinite_occupancy(s.occupancy[player]).sum(axis=1) for s in (first, second))
@@ -93,8 +94,8 @@ def ranking_table(solutions: Sequence[Solution]) -> str:
         yield "welfare", f"{best.utilities.sum():.6g}"
         if optimum is not None:
             yield "optimum", f"{optimum:.6g}"
-        for name, utility in zip(game.player_names, best.utilities, strict=True):
-            yield shorten_name_for_cell(name), f"{utility:.6g}"
+        for player, name in player_labels_to_print(game, best.profile, best.utilities).items():
+            yield name, f"{best.utilities[player]:.6g}"
         yield "exploitability", f"{max(solutions[k].exploitability for k in group):.2g}"
         yield "most frequent actions", " / ".join(_frequent_actions(best))
         if has_repeats:
@@ -151,8 +152,8 @@ def _format_indices(indices: list[int]) -> str:
 
 def _frequent_actions(solution: Solution) -> Iterator[str]:
     """Yields for each player their most frequent actions with their shares, as text."""
-    for player, names in enumerate(solution.game.action_names):
-        shares = action_shares(solution, player)
+    for player in player_labels_to_print(solution.game, solution.profile, solution.utilities):
+        names, shares = solution.game.action_names[player], action_shares(solution, player)
         top = np.argsort(-shares.round(6), kind="stable")[:_SHOWN_ACTIONS]
         shown = (
             f"{shorten_name_for_cell(names[a])} {shares[a]:.2f}"

@@ -31,6 +31,7 @@ _STARTS_PER_BATCH, _RUNS_PER_START = 32, 64
 # off, and evaluating it costs far more.
 _GUESSES, _GUESS_STEPS = 3, 8
 _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS = 1, 60
+_POPULATION_STEPS = 20
 _SPREADS_UNDER_SHOCKS = (2.0, *[0.5, 1.0, 1.5] * 2)
 """The standard deviations of the logits of a start's prior and guesses, if all have shocks."""
 
@@ -44,6 +45,11 @@ def draw_starts(problem: Problem, count: int, seed: int) -> Iterator[Start]:
     The first start is the default solver alone, which gives `solve`'s result.
     """
     yield [None]
+    if problem.is_population:
+        yield from itertools.islice(
+            _population_starts(problem, np.random.default_rng(seed)), count - 1
+        )
+        return
     sampler = _StartSampler(problem, np.random.default_rng(seed))
     if all(objective and objective.shocks for objective in problem.objectives):
         yield from map(sampler.draw_start_for_game_with_shocks, range(count - 1))
@@ -51,6 +57,25 @@ def draw_starts(problem: Problem, count: int, seed: int) -> Iterator[Start]:
         yield from sampler.starts(count - 1, _GUESSES_WITH_TERMS, _GUESS_STEPS_WITH_TERMS)
     else:
         yield from sampler.starts(count - 1, _GUESSES, _GUESS_STEPS)
+
+
+def _population_starts(problem: Problem, rng: np.random.Generator) -> Iterator[Start]:
+    """Yields starts for a population's symmetric equilibria without end.
+
+    Each follows the path from a random policy, which as a rule ends at a stable equilibrium, and
+    takes Newton's steps from two others, which reach unstable ones too. Every second start plays
+    nearly alike in all views, since independent draws would average out over the rivals.
+    """
+    legal = problem.game.legal[0]
+    for index in itertools.count():
+        shape = legal.shape if index % 2 else legal.shape[1]
+        logits = (rng.normal(0, spread, shape) for spread in (_SHARP / 2, _SOFT, _SOFT / 2))
+        prior, *guesses = ((special.softmax(np.where(legal, x, -np.inf), 1),) for x in logits)
+        brief = (
+            Homotopy(problem.expand_to_all_players(own), polish=True, max_steps=_POPULATION_STEPS)
+            for own in guesses
+        )
+        yield [Homotopy(problem.expand_to_all_players(prior)), *brief]
 
 
 def player_symmetry_state_map(game: MarkovGame) -> Array | None:

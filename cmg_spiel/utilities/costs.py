@@ -111,10 +111,19 @@ def tabulate_cost(cost: Any, game: MarkovGame, players: Sequence[int]) -> Costs:
     if isinstance(cost, Costs):
         return cost
     read = _costs_from_function if callable(cost) else _costs_from_array
+    if callable(cost) and isinstance(game, PopulationGame):
+        function, tables = bind_cost_arguments_by_name(cost, game), population_tables_of(game)
+        by, common = population_costs.tabulate_cost_function(function, tables, list(players))
+        holders = set(players)
+        return Costs(
+            by,
+            cost_label(cost),
+            tuple(common if i in holders else None for i in range(game.num_players)),
+        )
     is_own = not callable(cost) or bool(
         {"action", "player"} & set(bind_cost_arguments_by_name(cost, game).names)
     )
-    is_own &= not isinstance(game, PopulationGame)
+    is_own &= not isinstance(game, PopulationGame) or interface_of(game).roles is not None
     found = {player: read(cost, game, player) for player in (players if is_own else players[:1])}
     by, first = found[players[0]]
     values = (
@@ -128,7 +137,7 @@ def _costs_from_array(cost: Any, game: MarkovGame, player: int) -> tuple[str, Ar
 
     The first result is "state", "choice" or "move".
     """
-    tables, names = interface_of(game), names_of(game)
+    tables, names = interface_of(game).in_full, names_of(game)
     is_joint = tables.num_players > 1 and len(labelled.shape_of(cost)) == 1 + tables.num_players
     axes = (
         state_and_joint_action_labels(names) if is_joint else state_and_action_labels(names, player)
@@ -167,8 +176,6 @@ def _costs_from_function(function: Any, game: MarkovGame, player: int) -> tuple[
     A cost that depends on the next state is averaged over the transitions.
     """
     function = bind_cost_arguments_by_name(function, game)
-    if isinstance(game, PopulationGame):
-        return population_costs.tabulate_cost_function(function, population_tables_of(game))
     tables, arguments = tables_of(game), function.names
     own, moves = tables.choices[player], tables.moves
     by = "move" if {"joint_action", "next_state"} & set(arguments) else "choice"
@@ -236,8 +243,14 @@ def _costs_from_jax_function(
 def _state_arguments(names: Names) -> tuple[Array, list[Any]]:
     """Returns each state's index into a list of the states that a cost function is given.
 
-    That list, the second result, has values or else names, without the time. The end is None.
+    That list, the second result, has values or else names, without the time unless the game is
+    from `finite_horizon`. The end is None.
     """
+    if names.steps:
+        is_step = names.is_step
+        return np.where(is_step, np.arange(len(is_step)), len(is_step) - 1), list(
+            names.state_values
+        )
     plain = names_without_time(names) or names
     values = list(plain.state_values or plain.states)
     if not plain.state_values and values[-1] == TERMINAL:

@@ -1,16 +1,18 @@
 """Tests whether players have equal terms or equal policies."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cmg_spiel.base import checks
+from cmg_spiel.model.game import MarkovGame, interface_of
 from cmg_spiel.model.play import Play
 from cmg_spiel.model.profile import policy_field_label
 from cmg_spiel.utilities.costs import Costs
-from cmg_spiel.utilities.term import summands_of
+from cmg_spiel.utilities.term import Utility, summands_of, terms_by_player
 
 
 def all_terms_equal(entries: Sequence[Any]) -> bool:
@@ -24,6 +26,13 @@ def all_terms_equal(entries: Sequence[Any]) -> bool:
     if not all(isinstance(each, Play) or all_policies_equal(each) for each in references):
         return False
     return all(terms_equal(first, summands_of(entry)) for entry in entries[1:])
+
+
+def terms_equal_within_roles(game: MarkovGame, utility: Utility) -> bool:
+    """Returns whether the players of each role, or without roles all, have equal resolved terms."""
+    entries, roles = terms_by_player(utility, game.num_players), interface_of(game).roles
+    edges = [*(roles.firsts if roles else [0]), len(entries)]
+    return all(all_terms_equal(entries[a:b]) for a, b in itertools.pairwise(edges))
 
 
 def all_policies_equal(profile: Sequence[Any], within: float = 0.0) -> bool:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.names import names_without_time
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.utilities import costs
 from cmg_spiel.utilities.counting import check_term_counts_something, term_label
 from cmg_spiel.utilities.objective import Constraint, Objective
-from cmg_spiel.utilities.term import Term
+from cmg_spiel.utilities.term import Term, summands_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,10 +32,12 @@ class Limit(Term):
         cost: An array `[S]`, `[S, A_i]` or `[S, A_1..A_n]`, or a function that names what it needs
             of `state`, `action`, `joint_action`, `next_state` and `player`. It is called once for
             each combination of those. In a `PopulationGame` it may name `state`, `own`, `action`,
-            `world`, `rivals`, `everyone` and `crowd`.
+            `role`, `world`, `rivals`, `everyone` and `crowd`.
         at_most, at_least: The bounds on the mean. Give either, or both.
         weight: What a unit of excess costs. If infinite, the limit is hard.
         shared: Makes it one limit with one price, for all players who have it.
+        traded: Makes it a market for permits. The bounds are then on the sum of the mean costs of
+            all players who have it, and each pays one price on their own cost.
     """
 
     cost: ArrayLike | Callable[..., Any] | costs.Costs
@@ -43,6 +46,7 @@ class Limit(Term):
     at_least: float | None = None
     weight: float = math.inf
     shared: bool = False
+    traded: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,9 +56,12 @@ class Limit(Term):
             raise InputError(
                 f"Limit's at_least, {self.at_least:g}, is above its at_most, {self.at_most:g}."
             )
-        if not isinstance(self.shared, bool | np.bool):
-            raise InputError(f"Limit's shared must be True or False, not {self.shared!r}.")
-        object.__setattr__(self, "shared", bool(self.shared))
+        for name in ("shared", "traded"):
+            if not isinstance(value := getattr(self, name), bool | np.bool):
+                raise InputError(f"Limit's {name} must be True or False, not {value!r}.")
+            object.__setattr__(self, name, bool(value))
+        if self.traded and (self.shared or self.weight < math.inf):
+            raise InputError("A traded Limit is hard and has one price. Give no weight or shared.")
         if callable(self.cost):
             costs.bind_cost_arguments_by_name(self.cost)
 
@@ -68,7 +75,7 @@ class Limit(Term):
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         by_player, names = {i: self._coefficients(game, i) for i in players}, names_of(game)
-        plain = names_without_time(names) or names
+        plain = names if names.steps else names_without_time(names) or names
         action = (names.action_values or names.actions)[players[0]][0]
         advice = (
             f"A function gets states such as {(plain.state_values or plain.states)[0]!r} and "
@@ -84,10 +91,38 @@ class Limit(Term):
         return costs.tabulate_cost(self.cost, game, [player]).coefficients(game, player)
 
     def _objective(self, game: MarkovGame, zero: Objective) -> Objective:
-        coefficients, objective = self._coefficients(game, zero.player), zero
-        rows = zero.choices if len(coefficients) == zero.choices.size else zero.moves
-        # A cost in a state that play cannot reach must not set the unit.
-        reachable = coefficients[interface_of(game).reachable.repeat(np.diff(rows.starts))]
+        return self._objective_among(game, zero, [self] * game.num_players)
+
+    def _holders(self, player: int, entries: Sequence[Term | None]) -> dict[int, "Limit"]:
+        """Returns each player's copy of this shared or traded limit of `player`.
+
+        Copies have equal settings. Where a player has several such, they pair up in order.
+        """
+
+        def alike(entry: Term | None) -> list[Limit]:
+            limits = (term for term in summands_of(entry) if isinstance(term, Limit))
+            return [each for each in limits if each._settings == self._settings]
+
+        place, lists = alike(entries[player]).index(self), enumerate(map(alike, entries))
+        return {holder: own[place] for holder, own in lists if place < len(own)}
+
+    @property
+    def _settings(self) -> tuple[Any, ...]:
+        return self.at_most, self.at_least, self.weight, self.shared, self.traded
+
+    def _objective_among(
+        self, game: MarkovGame, zero: Objective, entries: Sequence[Term | None]
+    ) -> Objective:
+        coefficients, objective, holders = self._coefficients(game, zero.player), zero, {}
+        if self.traded or (self.shared and interface_of(game).roles):
+            holders = self._holders(zero.player, entries)
+        # All holders count in one unit, so that they can have one price.
+        is_alike = isinstance(game, PopulationGame)
+        distinct = {id(own) if is_alike else i: (i, own) for i, own in holders.items()}.values()
+        reachable = np.concatenate(
+            [_at_reachable_states(game, i, own._coefficients(game, i)) for i, own in distinct]
+            or [_at_reachable_states(game, zero.player, coefficients)]
+        )
         coefficients = coefficients.clip(lowest := reachable.min(), highest := reachable.max())
         # A discounted occupancy sums to 1, so a constant can be subtracted, which saves digits.
         origin = float(np.clip(0, lowest, highest)) if game.discounts[zero.player] < 1 else 0.0
@@ -95,20 +130,32 @@ class Limit(Term):
         for unit, bound in ((size, self.at_most), (-size, self.at_least)):
             if bound is None:
                 continue
+            bound /= len(holders) if self.traded else 1
             scale = abs(bound) or np.abs(reachable[reachable != 0]).min(initial=size + abs(origin))
             constraint = Constraint(
                 self.weight * size,
                 (bound - origin) / unit,
                 term_label(self),
-                noun="mean",
+                noun="mean of a holder" if self.traded else "mean",
                 origin=origin,
                 unit=unit,
                 is_shared=self.shared,
+                is_traded=self.traded,
                 is_second_side=objective is not zero,
                 scale=float(scale / size),
             )
             objective += hinge_penalty_objective(zero, (coefficients - origin) / unit, constraint)
         return objective
+
+
+def _at_reachable_states(game: MarkovGame, player: int, costs: Array) -> Array:
+    """Returns a player's costs, by choice or by move, in the states that play can reach.
+
+    A cost in any other state must not set the unit.
+    """
+    tables = interface_of(game)
+    rows = tables.choices[player] if len(costs) == tables.choices[player].size else tables.moves
+    return costs[tables.reachable.repeat(np.diff(rows.starts))]
 
 
 def hinge_penalty_objective(

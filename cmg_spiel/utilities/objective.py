@@ -30,11 +30,15 @@ class Constraint(NamedTuple):
     Attributes:
         label: How messages show the limit.
         noun: What messages call the mean.
+        is_shared: Whether its holders have one cost, and one price.
+        is_traded: Whether the bound is on the mean of its holders' own costs, at one price.
         is_second_side: Whether this and the constraint before it are two sides of one `Limit`, and
             so have one entry in `prices`.
         scale: What an excess is measured against: the size of the user's bound, or for a bound of 0
             the size of the smallest cost. Like `bound`, it is in units of `unit`.
         group: The index of the penalty among the objective's maxima.
+        share, holder: In the joint objective of roles, the share of the players who hold the
+            limit, and how messages name one of them.
     """
 
     weight: float
@@ -47,10 +51,13 @@ class Constraint(NamedTuple):
     is_second_side: bool = False
     scale: float = 1.0
     group: int = 0
+    is_traded: bool = False
+    share: float = 1.0
+    holder: str = ""
 
 
 class Share(NamedTuple):
-    """Links one player's copy of a shared limit to the copy of the first player who has that limit.
+    """Links one player's copy of a shared or traded limit to that of the first player who has it.
 
     Attributes:
         group: The index of the limit's penalty among this player's maxima.
@@ -61,6 +68,21 @@ class Share(NamedTuple):
     group: int
     leader: int
     leaders_group: int
+
+
+class RoleParts(NamedTuple):
+    """How the joint objective of `R` roles divides among them.
+
+    Attributes:
+        constants: `[R]`.
+        squares, maxima: `[R, Q]` and `[R, groups]`: each role's share of each of those.
+        prices: For each role, the matrix that gives its prices from the joint objective's.
+    """
+
+    constants: Array
+    squares: Array
+    maxima: Array
+    prices: tuple[Array, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,11 +105,13 @@ class Objective:
         functions: The JAX functions of `Custom` terms.
         opponents: The profile of the other players, once `with_opponents_fixed` has fixed it.
         moves: The game's moves.
-        acting: Boolean `[S]`: where the player acts.
+        acting: `[S]`: where the player acts. In the joint objective of roles it may be a fraction,
+            by which the entropy's weight is multiplied.
         limits: The constraints of the `Limit` and `Cap` terms, in order.
         hard_groups: The groups of the hard limits, which have the weight 1 until
             `with_hard_limits_as_penalties`.
         shares: The player's parts in shared limits, including those that the player leads.
+        parts: How it divides among roles, if it is their joint objective.
     """
 
     player: int
@@ -107,6 +131,7 @@ class Objective:
     limits: tuple[Constraint, ...] = dataclasses.field(default=(), compare=False)
     hard_groups: tuple[int, ...] = ()
     shares: tuple[Share, ...] = ()
+    parts: RoleParts | None = None
 
     def __post_init__(self) -> None:
         squares, pieces = self.to_common_row_layout([self.squares, self.pieces])
@@ -221,6 +246,12 @@ class Objective:
     def hard_limits(self) -> list[Constraint]:
         """The constraints that must hold exactly, as opposed to those with a finite weight."""
         return [limit for limit in self.limits if limit.group in self.hard_groups]
+
+    @property
+    def traded_shares(self) -> list[Share]:
+        """Those of `shares` that are of traded limits."""
+        groups = {limit.group for limit in self.limits if limit.is_traded}
+        return [share for share in self.shares if share.group in groups]
 
     @property
     def shared_limit_piece_indices(self) -> list[int]:

@@ -5,6 +5,8 @@ a concave function of the policy: see Hotz and Miller, Review of Economic Studie
 """
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -43,6 +45,23 @@ class Shocks:
             self.nests + other.nests if self.nests and other.nests else self.nests or other.nests
         )
         return Shocks(self.logit + other.logit, self.probit + other.probit, nests)
+
+    @property
+    def parts(self) -> Sequence[tuple[Any, "Shocks"]]:
+        """Pairs of an `[S]` mask, or True for all states, and the shocks that apply there."""
+        return ((True, self),)
+
+    def by_state(self, name: str, count: int) -> Array:
+        """Returns the number that is called `name`, such as "logit", in each of `count` states."""
+        return sum((at * getattr(own, name) for at, own in self.parts), np.zeros(count))
+
+    def without_nests(self) -> "Shocks":
+        return Shocks(self.logit, self.probit)
+
+    @property
+    def group_scale(self) -> float:
+        """The scale of the shocks to groups of actions."""
+        return self.nests.scale if self.nests else 0.0
 
     @property
     def size(self) -> float:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from cmg_spiel.base import checks
@@ -14,7 +14,10 @@ from cmg_spiel.model.building.validation import describe_endless_cycle
 from cmg_spiel.model.chains import endings
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of, tables_of
 from cmg_spiel.model.naming.selections import describe_selection, snapshot_state_or_action_selection
-from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
+from cmg_spiel.utilities.objective import Objective, any_needs_occupancy
+from cmg_spiel.utilities.pooling import pool_objectives
+from cmg_spiel.utilities.population_costs import check_no_newcomers
 from cmg_spiel.utilities.sharing import link_shared_limits
 
 _MAX_WEIGHT = 1e100
@@ -57,6 +60,12 @@ class Term(abc.ABC):
         `zero` is that player's empty objective, which gives the player's index and the arrays'
         shapes.
         """
+
+    def _objective_among(
+        self, game: MarkovGame, zero: Objective, entries: Sequence["Term | None"]
+    ) -> Objective:
+        """Returns `_objective`, for a term that may depend on all players' terms, `entries`."""
+        return self._objective(game, zero)
 
     def _resolved(self, game: MarkovGame, players: list[int]) -> "Term":
         """Returns this term with its functions and masks evaluated for the given players.
@@ -105,8 +114,8 @@ class Sum(Term):
         return " + ".join(map(repr, self.terms))
 
 
-Utility = Term | Sequence[Term | None] | None
-"""A user's `utility`: a term for all players, a list with an entry for each, or None."""
+Utility = Term | Sequence[Term | None] | Mapping[Any, Term | None] | None
+"""A user's `utility`: a term for all players, a list with one for each, a dict by role, or None."""
 
 
 def summands_of(term: Term | None) -> tuple[Term, ...]:
@@ -144,15 +153,26 @@ def objectives_of(
 ) -> tuple[Objective | None, ...]:
     """Returns the `Objective` of each player, or of the first `seats` players.
 
-    A player who has only rewards gets None.
+    A player who has only rewards gets None. A population with roles or fixed types has one seat,
+    whose objective joins those of each role's first player.
     """
+    tables, entries = interface_of(game), terms_by_player(utility, game.num_players, name)
     objectives = []
-    for player, term in enumerate(terms_by_player(utility, game.num_players, name)[:seats]):
-        objective = term and term._objective(game, Objective.zero(interface_of(game), player))
-        objectives.append(objective or None)
-    if interface_of(game).can_stall and any(objectives):
+    for player in tables.roles.firsts if tables.roles else range(game.num_players)[:seats]:
+        parts = (
+            term._objective_among(game, Objective.zero(tables, player), entries)
+            for term in summands_of(entries[player])
+        )
+        objectives.append(
+            (functools.reduce(operator.add, parts) if entries[player] else None) or None
+        )
+    if tables.can_stall and any(objectives):
         _check_finite_visits(game, objectives)
-    return link_shared_limits(game, objectives)
+    if isinstance(game, PopulationGame) and any_needs_occupancy(objectives):
+        check_no_newcomers(population_tables_of(game))
+    return link_shared_limits(
+        game, [pool_objectives(game, objectives)] if tables.roles else objectives
+    )
 
 
 def _check_finite_visits(game: MarkovGame, objectives: Sequence[Objective | None]) -> None:

@@ -79,10 +79,14 @@ class Imitation(Term):
             )
         else:
             own = occupancies(tables, profile)[zero.player]
-        target, acts = choices.pack(own), zero.acting[choices.states]
-        linear, constant = np.log(np.maximum(target, _REFERENCE_FLOOR)), 0.0
+        target, acts, share = choices.pack(own), zero.acting[choices.states], 1.0
+        of_type = target
+        if roles := tables.roles:
+            of_type = target / roles.type_share_by_state[choices.states]
+            share = roles.shares[roles.of_players[zero.player]]
+        linear, constant = np.log(np.maximum(of_type, _REFERENCE_FLOOR)), 0.0
         if not sums_to_one:
-            linear, constant = (linear + 1) * acts, -float(target @ acts)
+            linear, constant = (linear + 1) * acts, -float(target @ acts) / share
         return dataclasses.replace(
             zero,
             entropy=self.weight,

@@ -12,10 +12,12 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.selections import Selection, action_mask
+from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.utilities.cost_curve import CostCurve
 from cmg_spiel.utilities.nests import EffortPair, Nests
 from cmg_spiel.utilities.objective import Objective
 from cmg_spiel.utilities.shocks import Shocks
+from cmg_spiel.utilities.shocks_by_role import join_shocks
 from cmg_spiel.utilities.term import Term, Utility, summands_of, terms_by_player
 
 
@@ -83,7 +85,7 @@ class Probit(_WithinStateTerm):
     scale: float = 1.0
 
     def _shocks(self, game: MarkovGame, player: int) -> Shocks:
-        counts = game.legal[player].sum(axis=1)
+        counts = game.legal[player].sum(axis=1) * game.acting[player]
         for state in np.flatnonzero(counts > 2)[:1]:
             raise InputError(
                 f"Probit is for two actions, but {game.player_names[player]!r} has "
@@ -132,6 +134,8 @@ class Effort(_WithinStateTerm):
         if np.any(np.sum(masks, axis=1) != 1) or np.array_equal(masks[0], masks[1]):
             raise InputError(f"In {self!r}, success and failure must be two different actions.")
         (success, failure), legal = np.argmax(masks, axis=1).tolist(), game.legal[player]
+        if roles := interface_of(game).roles:
+            legal = legal & roles.states[roles.of_players[player], :, None]
         is_sure, curve = legal[:, success] & ~legal[:, failure], self._cost_curve(game, [player])
         for state in np.flatnonzero(is_sure & (curve.points[-1] < 1))[:1]:
             raise InputError(
@@ -149,13 +153,19 @@ class Effort(_WithinStateTerm):
 
 
 def shocks_of(utility: Utility, game: MarkovGame) -> list[Shocks]:
-    """Returns each player's `Shocks`: the sum of their `Logit`, `Probit` and `Effort` terms."""
-    found = []
-    for player, entry in enumerate(terms_by_player(utility, game.num_players)):
+    """Returns each player's `Shocks`: the sum of their `Logit`, `Probit` and `Effort` terms.
+
+    With roles, each player's hold those of all roles, as their policy does.
+    """
+    found, entries = list[Shocks](), terms_by_player(utility, game.num_players)
+    for player, entry in enumerate(entries):
         own = (
             t._shocks(game, player) for t in summands_of(entry) if isinstance(t, _WithinStateTerm)
         )
-        found.append(functools.reduce(operator.add, own, Shocks()))
+        is_repeat = player and entry is entries[player - 1] and isinstance(game, PopulationGame)
+        found.append(found[-1] if is_repeat else functools.reduce(operator.add, own, Shocks()))
+    if roles := interface_of(game).roles:
+        return [join_shocks([found[first] for first in roles.firsts], roles.states)] * len(found)
     return found
 
 

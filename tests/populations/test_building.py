@@ -31,7 +31,7 @@ def climbing(own, action):
 def test_multisets_are_numbered_once_each_and_grow_by_a_member(symbols, size):
     sets = MultisetRanking(symbols, size)
     listed = itertools.combinations_with_replacement(range(symbols), size)
-    assert sorted(map(tuple, sets.members.tolist())) == list(listed)
+    assert sorted(tuple(np.arange(symbols).repeat(row)) for row in sets.counts) == list(listed)
     np.testing.assert_array_equal(sets.ranks(sets.counts), np.arange(sets.count))
     for symbol, one in enumerate(np.eye(symbols, dtype=int)):
         np.testing.assert_array_equal(
@@ -107,7 +107,7 @@ def test_a_misspelt_action_is_refused():
     ("changes", "words"),
     [
         ({"players": 0}, "players must be a whole number"),
-        ({"discount": 1}, "must be below 1"),
+        ({"discount": 1.5}, "must be from 0 to 1"),
         ({"actions": "ab"}, "actions must be a list"),
         ({"actions": ["a", "a"]}, "each once"),
         ({"actions": lambda own: [], "start": [0]}, r"actions\(own=0\) must list one action"),
@@ -126,7 +126,7 @@ def test_a_misspelt_action_is_refused():
         ({"move": lambda own: {own: 0.5, 0: 0.5}, "start": [0]}, "sum to 0.5. A dict drops"),
         ({"move": lambda own: {0: 2, 1: -1}, "start": [0]}, "probability of 1 is -1"),
         ({"move": lambda shock: {0: 1}, "start": [0]}, "give shocks"),
-        ({"move": lambda crowd: {0: 1}, "start": [0]}, "It may name"),
+        ({"move": lambda everyone: {0: 1}, "start": [0]}, "It may name"),
         ({"move": lambda own: {own + 1: 1}, "start": [0]}, "If they never end"),
         ({"world_move": lambda world: {world + 1: 1}, "world_start": {0: 1}}, "If they never end"),
         ({"world_start": ["calm"]}, "must be a dict of probabilities"),
@@ -150,7 +150,6 @@ def test_bad_input_is_refused_with_its_cause(changes, words):
         (lambda game: game.transitions, "transitions needs a row"),
         (lambda game: cmg.solve(game, InequityAversion(1, 1)), "InequityAversion needs a row"),
         (lambda game: cmg.solve(game, Custom(lambda time: 0.0)), "Custom needs a row"),
-        (lambda game: cmg.find_equilibria(game), "find_equilibria needs a row"),
         (lambda game: cmg.learning.Environment(game), "Environment needs a row"),
         (lambda game: cmg.tabularize(game, episodic=True), "episodic game needs a row"),
         (lambda game: cmg.tabularize(game, discount=0.5), "its own argument"),

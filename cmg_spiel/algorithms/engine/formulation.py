@@ -59,8 +59,8 @@ class FirstOrderProblem:
     @functools.cached_property
     def entropy(self) -> Array:
         """The `[N]` weight of the occupancy's entropy at each node."""
-        weights = [own.entropy for own in self.objectives] / self.scales
-        return self.nodes.from_state_arrays(weights[:, None] * (self.game.acting & self.game.timed))
+        weights = [own.entropy * own.acting for own in self.objectives] / self.scales[:, None]
+        return self.nodes.from_state_arrays(weights * self.game.timed)
 
     def joint_action_costs(self) -> list[list[Array]]:
         """Returns the terms' costs that depend on the joint action: for each stream, one `[R]`
@@ -188,21 +188,20 @@ def build_regularizer(
     """
     shocks = [own.shocks for own in objectives]
 
-    def by_node(weights: Sequence[float]) -> Array:
-        return np.asarray((weights / units)[nodes.owners] * nodes.from_state_arrays(game.timed))
+    def by_node(name: str) -> Array:
+        weights = [own.by_state(name, game.num_states) for own in shocks] / units[:, None]
+        return nodes.from_state_arrays(weights * game.timed)
 
-    logit, probit = (
-        entropy + by_node([s.logit for s in shocks]),
-        by_node([s.probit for s in shocks]),
-    )
+    logit, probit = entropy + by_node("logit"), by_node("probit")
     # Actions that are alike are one, and are taken equally often.
     rewards = logit * np.log(nodes.members) + probit * (nodes.members == 2) / np.sqrt(2 * np.pi)
     actions, efforts = nodes.from_choice_arrays([own.actions for own in game.choices]), []
     groups, scales = np.zeros(actions.shape, int), logit + probit / 2
-    for i in np.unique(nodes.owners):
-        if not (nests := shocks[i].nests):
+    parts = [(seat, *each) for seat in np.unique(nodes.owners) for each in shocks[seat].parts]
+    for i, where, part in parts:
+        if not (nests := part.nests):
             continue
-        is_own = nodes.legal & (nodes.owners == i)
+        is_own = nodes.legal & (nodes.owners == i) & np.resize(where, game.num_states)[nodes.states]
         scales += is_own[0] * nests.size / units[i]
         if nests.groups:
             groups += is_own * np.unique(nests.groups, return_inverse=True)[1][actions]
@@ -216,7 +215,7 @@ def build_regularizer(
             )
             tables = knots, costs / units[i], slopes / units[i], special.logit(knots[1:-1])
             efforts.append(EffortCostTable(won & both, lost & both, *tables, temperature or None))
-    grouped = by_node([s.nests.scale if s.nests else 0.0 for s in shocks])
+    grouped = by_node("group_scale")
     options = nodes.counts - sum(effort.failure.sum(axis=0) for effort in efforts)
     members = nodes.legal & (groups == np.arange(groups.max() + 1)[:, None, None])
     # Where there is no choice, any response serves.

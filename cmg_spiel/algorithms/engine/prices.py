@@ -26,12 +26,14 @@ class PriceConstraints(NamedTuple):
     Attributes:
         players: `[O, N]`: 1 where a node belongs to a class of players.
         slots: `[K, O, X]`: 1 where such a class pays a price on a stream.
+        counted: `[K, O, X]`: how many of a price's `payers` such a class counts as.
         sharers: `[X]`: how many players answer a price by changing one and the same cost.
         same_maximum: `[X, X]`: 1 for prices of one maximum; None if no maximum has more than one.
     """
 
     players: Tensor
     slots: Tensor
+    counted: Tensor
     sharers: Tensor
     payers: Tensor
     offsets: Tensor
@@ -48,14 +50,14 @@ class PriceConstraints(NamedTuple):
         """Converts `[K, N]` amounts by cost and node to `[X]` amounts by price: the sum over the
         nodes that pay the price, divided by the number of paying players.
         """
-        return ((amounts @ self.players.T)[..., None] * self.slots).sum((0, 1)) / self.payers
+        return ((amounts @ self.players.T)[..., None] * self.counted).sum((0, 1)) / self.payers
 
     def pairwise_mean_per_paying_player(self, amounts: Tensor) -> Tensor:
         """Converts `[K, K, N]` amounts by pair of costs and node to an `[X, X]` matrix by pair of
         prices. Each row is divided by the number of players who pay that price.
         """
         xp, sums = array_namespace(amounts), amounts @ self.players.T
-        found = xp.einsum("kox,koy->xy", self.slots, (sums[..., None] * self.slots).sum(1))
+        found = xp.einsum("kox,koy->xy", self.counted, (sums[..., None] * self.slots).sum(1))
         return found / self.payers[:, None]
 
     def duality_gaps(self, prices: Tensor, levels: Tensor) -> Tensor:

@@ -39,6 +39,10 @@ class OccupancyStatistics:
         np.maximum.at(spans, groups, _column_maxima(self.features - self.features[:, self.bases]))
         is_base = self.bases == np.arange(len(groups))
         self.spans = np.where(groups < 0, self.sizes, spans[groups] * ~is_base)
+        for limit in (each for each in objective.limits if each.is_traded):
+            # Its holders' costs differ in size, and must have one price all the same.
+            first = squares.shape[1] + objective.first_piece_index(limit.group)
+            self.spans[first] = limit.weight / scale
 
     def levels(self, profile: Profile, occupancy: Array) -> Array:
         """Returns the statistics' values under a profile, given the player's `[S]` occupancy."""
@@ -84,16 +88,20 @@ class PriceAssignment:
         self.statistics, self.classes, self._nodes, self._crowd = statistics, classes, nodes, crowd
         self.is_restricted, owners = active is not None, np.unique(nodes.owners)
         found: dict[int, list[float]] = {}
-        entries = []
+        entries, weights = [], dict[tuple[int, int], int]()
+        copies = np.bincount(nodes.owners[nodes.of_states[:, 0]], minlength=len(statistics))
         for i, own in enumerate(statistics):
             shared = [limit.group for limit in own.objective.limits if limit.is_shared]
+            traded = [share.group for share in own.objective.traded_shares]
             for k in np.flatnonzero((own.spans > 0) & (active[i] if active else True)):
                 size, base, key = own.spans[k], own.bases[k], int(classes[i][k])
                 offset = (own.offsets[k] - own.offsets[base] * (base >= 0)) / size
                 bounds = (0.0, size, 0.0) if base >= 0 else (-np.inf, np.inf, 1 / (2 * size**2))
                 row = found.setdefault(key, [0, 0, offset, *bounds, classes[i][max(base, k)]])
                 row[0] = row[0] + crowd if own.groups[k] in shared else 1
-                row[1] += i in owners
+                # A traded limit is on the mean over all players, and not over their classes.
+                weights[i, key] = copies[i] if own.groups[k] in traded else 1
+                row[1] += (i in owners) * weights[i, key]
                 entries.append((i, k, key))
         self.keys, places = np.array(list(found), int), {key: x for x, key in enumerate(found)}
         self.bases = [1.0 * (own.bases == np.arange(len(own.bases))) for own in statistics]
@@ -108,8 +116,9 @@ class PriceAssignment:
             slots[np.arange(len(self._paid[i])), place, self._paid[i]] = 1.0
         *columns, groups = np.reshape(list(found.values()), (-1, 7)).T.copy()
         rivalry = 1.0 * (groups == groups[:, None]) if len(set(groups)) < len(groups) else None
+        counted = slots * [[weights.get((i, key), 0) for key in found] for i in owners]
         self.rules = PriceConstraints(
-            1.0 * (nodes.owners == owners[:, None]), slots, *columns, rivalry
+            1.0 * (nodes.owners == owners[:, None]), slots, counted, *columns, rivalry
         )  # type: ignore[call-arg]
 
     def with_active_statistics(self, active: Sequence[Array]) -> "PriceAssignment":

@@ -25,6 +25,7 @@ from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.tables import GameInterface
 from cmg_spiel.utilities.custom import autodiff
 from cmg_spiel.utilities.objective import Objective
+from cmg_spiel.utilities.sharing import refuse_traded_limits
 
 _BYTES_PER_ENTRY = 100
 
@@ -64,6 +65,7 @@ class JaxTerms:
         """Builds the JAX form of the objectives. The operator has `last` streams in all, and the
         statistics that depend on the joint action begin at stream `first`.
         """
+        refuse_traded_limits(objectives, "A gradient method")
         players, cells = game.num_players, nodes.legal.size
         rows, owners, groups = [], list[int](), []
         for i, own in enumerate(objectives):

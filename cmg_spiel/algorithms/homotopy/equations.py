@@ -121,10 +121,12 @@ class LogitEquations:
                 tables, objectives, scales, self.own_flows, self._solves_flows
             )
         shocks = {i: each.shocks for i, each in enumerate(objectives) if each and each.shocks}
-        self._shocks = {i: dataclasses.replace(each, nests=None) for i, each in shocks.items()}
+        self._shocks = {i: each.without_nests() for i, each in shocks.items()}
         self._nests = {i: each.nests for i, each in shocks.items() if each.nests}
-        usual = np.array([each.shocks.typical_curvature if each else 0.0 for each in objectives])
-        self._usual_curvatures = (usual / scales)[self.stack.owners]
+        usual = np.zeros((tables.num_players, tables.num_states))
+        for i, each in shocks.items():
+            usual[i] = each.by_state("typical_curvature", tables.num_states) / scales[i]
+        self._usual_curvatures = usual[self.stack.owners, self.stack.states]
         for i, nests in self._nests.items():
             self._usual_curvatures[self.stack.places[i]] += (
                 nests.temperatures(tables.choices[i]) / scales[i]

@@ -116,7 +116,8 @@ class PopulationEquations(LogitEquations):
         size, objective, scale = len(states), self._objective, self.scales[0]
         values = point.unknowns[: self.num_values]
         # The probabilities sum to 1, so a constant has no slope, and would only cost digits.
-        futures = game.discounts[0] * (values - values.mean())
+        futures = game.continuation[0] * values
+        futures = futures - futures.mean()
         paid = game.centred_rewards if len(game.rewards) != size else None
         features, found = None, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
         if alone.terms and point.terms and objective:
@@ -143,7 +144,7 @@ class PopulationEquations(LogitEquations):
             if paid is not None:
                 change += (1 - e) * (slope.averager @ paid) / scale
             if point.terms:
-                gain = game.discounts[0] / point.terms.inflows[0]
+                gain = game.continuation[0] / point.terms.inflows[0]
                 add_means(slope.transitions, np.r_[player.log_occupancy], gain, columns)
             if features is not None:
                 means = to_dense(slope.averager @ features) / units

@@ -5,12 +5,14 @@
 - A square `-m^2` of a statistic `m` has `m` as an unknown.
 - A maximum of affine pieces is the choice of an adversary, whose mix over the pieces is smoothed
   by `e` just as a policy is. Its logarithms are unknowns, with one value per maximum.
-- A shared limit has one adversary. The other players' copies of its mix just follow that one.
+- A shared limit has one adversary. The other players' copies of its mix just follow that one. For
+  a traded limit, that adversary sees the mean of all holders' pieces.
 - A custom function has its gradient as an unknown, and an adversary for each of its kinks.
 
 None of the built-in ones needs a dense Hessian. `term_jacobian` has the derivatives.
 """
 
+import collections
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -166,6 +168,15 @@ class TermEquations:
         self.copies, self.originals = (
             (np.reshape(pairs, (-1, 2)).T[..., None] + [0, 1]).reshape(2, -1).astype(int)
         )
+        # Each piece counts, with a weight, in the equation of one piece of an adversary.
+        self.targets, self.weights = np.arange(self.size), np.ones(self.size)
+        self.weights[self.copies] = 0.0
+        holders = collections.Counter(x[1:] for o in present.values() for x in o.traded_shares)
+        for i, o in present.items():
+            for group, j, first in o.traded_shares:
+                own = mixes[i].start + o.first_piece_index(group)
+                self.targets[own] = mixes[j].start + present[j].first_piece_index(first)
+                self.weights[own] = scales[i] / scales[j] / holders[j, first]
 
     def _reserve_unknowns(self, count: int) -> slice:
         self.size += int(count)
@@ -178,9 +189,9 @@ class TermEquations:
         self.set_log_occupancy(unknowns, self._chain_under_joint_policy(joint))
         for player in self.players:
             _normalize_log_probabilities(unknowns[player.mix], player.groups)
-            unknowns[player.squares], pieces, _ = self._compute_statistics(
-                player, unknowns, policy, joint, e
-            )
+        statistics = self._all_statistics(unknowns, policy, joint, e)
+        for player, (squares, pieces, _) in zip(self.players, statistics, strict=True):
+            unknowns[player.squares] = squares
             unknowns[player.mix] = (1 - e) * pieces / e
             unknowns[player.maxima] = e * _normalize_log_probabilities(
                 unknowns[player.mix], player.groups
@@ -231,9 +242,10 @@ class TermEquations:
         own_gradient = np.zeros_like(policy)
         unknowns[self.copies] = unknowns[self.originals]
         for player in self.players:
+            _normalize_log_probabilities(unknowns[player.mix], player.groups)
+        statistics = self._all_statistics(unknowns, policy, joint, e)
+        for player, (squares, pieces, gradient) in zip(self.players, statistics, strict=True):
             log_mix, z = unknowns[player.mix], unknowns[player.log_occupancy]
-            _normalize_log_probabilities(log_mix, player.groups)
-            squares, pieces, gradient = self._compute_statistics(player, unknowns, policy, joint, e)
             all_pieces.append(pieces)
             residual[player.squares] = squares - unknowns[player.squares]
             residual[player.gradient] = gradient - unknowns[player.gradient]
@@ -264,6 +276,19 @@ class TermEquations:
                 one, other = first.unknowns[player.gradient], second.unknowns[player.gradient]
                 largest = max(largest, (np.abs(other - one) / (1 + np.abs(one))).max())
         return largest
+
+    def _all_statistics(
+        self, unknowns: Array, policy: Array, joint: Array, e: float
+    ) -> list[tuple[Array, Array, Array]]:
+        """Returns each player's `_compute_statistics`, with pieces as the adversary sees them."""
+        found = [self._compute_statistics(own, unknowns, policy, joint, e) for own in self.players]
+        if not len(self.copies):
+            return found
+        levels = np.zeros(self.size)
+        for player, (_, pieces, _) in zip(self.players, found, strict=True):
+            levels[self.targets[player.mix]] += self.weights[player.mix] * pieces
+        levels[self.copies] = levels[self.originals]
+        return [(x[0], levels[own.mix], x[2]) for own, x in zip(self.players, found, strict=True)]
 
     def _compute_statistics(
         self, player: PlayerTerms, unknowns: Array, policy: Array, joint: Array, e: float

@@ -111,12 +111,12 @@ class _BorderBuilder:
             squares, mix = _as_index_array(player.squares), player.piece_weights(unknowns)[0]
             own = np.concatenate([squares, _as_index_array(player.mix)[: len(mix)]])
             gain = np.concatenate([np.ones(len(squares)), np.full(len(mix), 1 - e)])
-            gain[len(squares) :] *= ~is_copy[: len(mix)]
+            equations, gain = self._terms.targets[own], gain * self._terms.weights[own]
             if self._point.chain:
-                averaged = self.add_total_derivative(own, player, gain)
+                averaged = self.add_total_derivative(equations, player, gain)
             else:
                 averaged = self.add_expectation_derivatives(
-                    own, player.features, player.log_occupancy, gain
+                    equations, player.features, player.log_occupancy, gain
                 )
             slopes = -(1 - e) * np.concatenate([np.full(len(squares), 2.0), mix])
             self.columns.add_block(own_cells, own, scale_columns(averaged[own_cells], slopes))

@@ -10,6 +10,7 @@ decision processes", Artificial Intelligence 147, 2003.
 import itertools
 import math
 import weakref
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from cmg_spiel.model.chains.occupancy import state_occupancies
 from cmg_spiel.model.moves import Choices
 from cmg_spiel.model.operator.nodes import SymmetryPartition
 from cmg_spiel.model.tables import GameInterface
-from cmg_spiel.utilities.objective import has_nests
+from cmg_spiel.utilities.objective import Objective, Share, has_nests
 
 _ROUNDING = 1e-11
 """Probes that differ by less count as equal. They are of order 1."""
@@ -85,15 +86,23 @@ def singleton_classes(problem: Problem) -> SymmetryClasses:
     choices = _consecutive_ranges([own.size for own in game.choices])
     statistics = _consecutive_ranges([each.num_statistics for each in objectives])
 
+    _merge_statistics(statistics, objectives, lambda own: own.shares)
+    states = np.arange(game.num_players * game.num_states).reshape(game.num_players, -1)
+    return SymmetryClasses(np.arange(game.num_players), states, choices, statistics)
+
+
+def _merge_statistics(
+    classes: list[Array], objectives: list[Objective], links: Callable[[Objective], Iterable[Share]]
+) -> None:
+    """Gives the statistics of each player's `links` the classes of their leaders', in place."""
+
     def pieces(player: int, group: int) -> slice:
         first = objectives[player].squares.shape[1] + objectives[player].first_piece_index(group)
         return slice(first, first + 2)
 
     for player, own in enumerate(objectives):
-        for group, leader, first in own.shares:
-            statistics[player][pieces(player, group)] = statistics[leader][pieces(leader, first)]
-    states = np.arange(game.num_players * game.num_states).reshape(game.num_players, -1)
-    return SymmetryClasses(np.arange(game.num_players), states, choices, statistics)
+        for group, leader, first in links(own):
+            classes[player][pieces(player, group)] = classes[leader][pieces(leader, first)]
 
 
 def symmetry_classes(problem: Problem) -> SymmetryClasses:
@@ -133,6 +142,9 @@ def _colour_refinement(problem: Problem, signals: Profile | None) -> SymmetryCla
             or refinement.split_by_q_values()
             or refinement.split_statistics_by_value()
         ):
+            # Holders of a traded limit may be unlike each other, and still have one price.
+            statistics = refinement.classes.statistics
+            _merge_statistics(statistics, problem.objectives_or_zero, lambda own: own.traded_shares)
             return refinement.classes
     return singleton_classes(problem)
 
@@ -152,7 +164,7 @@ class _ColourRefinement:
         for column in (game.discounts, np.arcsinh(floors / scales), *sizes):
             players = _split_classes(players, column)
         kinds = [np.zeros(len(own.groups), int) for own in self._statistics]
-        for describe in (_statistic_kinds, lambda own: np.log(own.sizes + 1e-300)):
+        for describe in (_statistic_kinds, _markets, lambda own: np.log(own.sizes + 1e-300)):
             kinds = _split_classes_by_player(kinds, list(map(describe, self._statistics)))
         choices = [np.zeros(own.size, int) for own in game.choices]
         if has_nests(problem.objectives):
@@ -265,6 +277,14 @@ def _statistic_kinds(own: OccupancyStatistics) -> Array:
     """
     is_pair = np.bincount(own.groups + 1)[own.groups + 1] == 2
     return np.asarray((own.groups >= 0) * (1.0 + is_pair * (1 + np.diff(own.groups, prepend=-1))))
+
+
+def _markets(own: OccupancyStatistics) -> Array:
+    """Returns a label for each statistic: that of its traded limit, and 0 if it is of none."""
+    labels = np.zeros(len(own.groups))
+    for group, leader, first in own.objective.traded_shares:
+        labels[own.groups == group] = 1 + leader + first * np.pi
+    return labels
 
 
 def _count_classes(classes: list[Array] | Array) -> int:

@@ -20,9 +20,11 @@ from cmg_spiel.formats.sheets.sheet import (
     join_columns,
     normalize_title,
 )
+from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming import labelled
-from cmg_spiel.model.naming.labels import LabelLookup
+from cmg_spiel.model.naming.labels import LabelLookup, player_labels
 from cmg_spiel.model.naming.spelling import canonical_numeral, quote_truncated
+from cmg_spiel.model.populations.game import PopulationGame
 
 BY_STATE = ("state", "player", "action")
 _PAIRED = [
@@ -54,8 +56,14 @@ _TITLES = {
     "market": ["market", "market_id"],
     "episode": ["episode"],
     "next_state": ["next_state"],
+    "own": ["own"],
+    "world": ["world"],
+    "role": ["role"],
 }
 """The usual titles of each role, in order of preference."""
+_PANEL = ("own", "world", "role")
+_PANEL_IDS = ("firm", "firm_id", "id", "plant", "plant_id")
+"""The usual titles of a panel's column of players, beside those of `player` and `subject`."""
 _OTREE_TITLES = {
     "action": "player.action",
     "session": "session.code",
@@ -66,7 +74,7 @@ _OTREE_TITLES = {
 """oTree's title for a role, which counts if the log has none of the usual ones."""
 SERIES = ("market", "session", "subject", "episode", "supergame")
 """The roles that say which run of periods a row belongs to."""
-_MAY_BE_SEVERAL = ("state", "next_state", "action")
+_MAY_BE_SEVERAL = ("state", "next_state", "action", "own", "world")
 MISSING = re.compile(r"|NA|<NA>|[Nn]/[Aa]|NaN|nan|inf|NULL|\.[a-z]?|#[A-Z/0]+[!?]|#N/A")
 """A missing value as R, pandas, Stata and Excel write it."""
 
@@ -80,6 +88,8 @@ class Log(NamedTuple):
         others: The columns without a role, by title.
         has_known_counts: Whether it is settled which column holds counts, or that none does.
         action_codes: What the log's own codes for actions mean.
+        is_panel: Whether it gives a population's own states, in place of whole states.
+        absent: The own state of the players who have no row in a panel.
     """
 
     sheet: Sheet
@@ -88,6 +98,8 @@ class Log(NamedTuple):
     others: dict[str, Column]
     has_known_counts: bool
     action_codes: dict[str, Any]
+    is_panel: bool = False
+    absent: Any = None
 
     def select(self, rows: Array) -> "Log":
         """Returns the log of some rows."""
@@ -127,12 +139,13 @@ def read_log(
     columns: Any,
     encoding: str | None,
     worksheet: str | None,
-    players: LabelLookup,
+    game: MarkovGame,
     actions: Any = None,
     decimal: str | None = None,
+    absent: Any = None,
 ) -> Log:
     """Reads a log of play and finds the roles of its columns. The arguments are `read_play`'s."""
-    chosen = _user_titles_by_role(columns, players)
+    chosen = _user_titles_by_role(columns, players := player_labels(names_of(game)))
     known = {
         normalize_title(t)
         for group in (*chosen.values(), *_TITLES.values(), _OTREE_TITLES.values())
@@ -143,11 +156,26 @@ def read_log(
         source, lambda cell: normalize_title(cell) in known, required, encoding, decimal, worksheet
     )
     found = _columns_by_role(sheet, chosen)
+    is_panel = isinstance(game, PopulationGame) and bool(found.keys() & _PANEL)
+    is_panel &= "state" not in found or bool(chosen.keys() & _PANEL) or absent is not None
+    if not is_panel:
+        if absent is not None or chosen.keys() & _PANEL:
+            raise InputError(
+                "absent, and the columns own, world and role, are for a PopulationGame and a panel "
+                "of its own states, as in read_play(..., columns={'own': 'capacity'}, absent=0)."
+            )
+        found = {role: own for role, own in found.items() if role not in _PANEL}
+    elif (
+        ids := found.pop("player", None)
+        or found.pop("subject", None)
+        or sheet.columns_titled(*_PANEL_IDS)
+    ):
+        found["player"] = ids
     wide = found["action"] if len(chosen.get("action", ())) > 1 else []
     if wide:
         found["action"] = found["player"] = wide[:1]
     with_role = set(wide).union(*found.values())
-    for role in ("state", "next_state"):
+    for role in ("state", "next_state", "own", "world"):
         if len(chosen.get(role, ())) > 1:
             found[role] = [join_columns(found[role], f"({', '.join(['{}'] * len(found[role]))})")]
 
@@ -157,6 +185,15 @@ def read_log(
         (roles for roles in layouts if "supergame" in found or "supergame" not in roles),
         key=lambda roles: len(found.keys() & roles) / len(roles),
     )
+    keys = _period_from_time_columns(sheet)
+    keys |= {role: found[role][0] for role in (*SERIES, "period", "next_state") if role in found}
+    if is_panel:
+        layout = (*(role for role in (*_PANEL, "action") if role in found), "player")
+        for role in (role for role in ("player", "period") if role not in found | keys):
+            raise InputError(
+                f"{sheet.path} is a panel, and needs a column {role}. For another title, pass "
+                f"read_play(..., columns={{{role!r}: 'title'}})."
+            )
     if missing := [role for role in layout if role not in found]:
         present = quote_truncated(", ".join(column.title for column in sheet.columns))
         raise InputError(
@@ -173,13 +210,10 @@ def read_log(
                 f"the column {role}. Rename one, or pick one, as in "
                 f"read_play(..., columns={{{role!r}: {used[role].title!r}}})."
             )
-    keys = _period_from_time_columns(sheet)
-    keys |= {role: found[role][0] for role in (*SERIES, "period", "next_state") if role in found}
     with_role.update(keys.values())
     others = {c.title: c for c in sheet.columns if c.title and c not in with_role}
-    log = Log(
-        sheet, used, keys, others, "count" in chosen, _to_string_keyed_dict("actions", actions)
-    )
+    codes = _to_string_keyed_dict("actions", actions)
+    log = Log(sheet, used, keys, others, "count" in chosen, codes, is_panel, absent)
     return _wide_to_long(log, wide, players) if wide else log
 
 

@@ -13,12 +13,13 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import BY_STATE, Log, read_log
 from cmg_spiel.formats.play_logs.experiments import read_experiment_choices
 from cmg_spiel.formats.play_logs.indices import read_actions, read_label_indices, read_players
+from cmg_spiel.formats.play_logs.panels import read_panel_rows
 from cmg_spiel.formats.play_logs.rows import LoggedChoices, LogRows, columns_without_role
 from cmg_spiel.formats.saved.recipes import game_from_recipe, recipe_of
 from cmg_spiel.formats.sheets.reader import source_name
 from cmg_spiel.formats.sheets.sheet import Column, TableSource, normalize_title, repeats_earlier_row
 from cmg_spiel.model.game import MarkovGame, names_of
-from cmg_spiel.model.naming.labels import player_labels, state_labels
+from cmg_spiel.model.naming.labels import state_labels
 from cmg_spiel.model.naming.names import names_without_time, strip_time_prefixes
 from cmg_spiel.model.naming.spelling import quote_truncated
 from cmg_spiel.model.play import Play, play_from_counts
@@ -40,6 +41,7 @@ def read_play(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    absent: Any = None,
 ) -> Play:
     """Reads a log of play (text, xlsx, dta, Parquet or a frame), for `Imitation` or as a policy.
 
@@ -48,6 +50,9 @@ def read_play(
     `supergame`, `session` and `player`. In place of `opponent_action` it may name the `partner` or
     the `group`, or give the period before as `last_own` and `last_other`. `fit` also reads
     `market`, `episode`, `period` and `next_state` in a log by state.
+
+    A panel of a `PopulationGame` has a row for each `player`, `market` and `period`, with their
+    `own` state and any `world` and `role`. It may lack `action`: `fit` then uses the next states.
 
     Args:
         path: Or a pandas frame that holds such a log.
@@ -58,11 +63,14 @@ def read_play(
         smoothing: This many observations are added for each player, spread evenly over all their
             legal pairs of a state and an action.
         encoding: As for `read_game`, like `decimal` and `sheet`.
+        absent: The own state of the players who have no row in a panel, or a dict of those by role.
 
     Raises:
         InputError: It lists the log's faults together, with their row numbers.
     """
-    play = read_play_or_policy(path, game, columns, actions, smoothing, encoding, decimal, sheet)
+    play = read_play_or_policy(
+        path, game, columns, actions, smoothing, encoding, decimal, sheet, absent
+    )
     if not isinstance(play, Play):
         raise InputError(
             f"{source_name(path)} holds the probabilities of a policy, and is no log of play."
@@ -79,6 +87,7 @@ def read_play_or_policy(
     encoding: Any = None,
     decimal: Any = None,
     sheet: Any = None,
+    absent: Any = None,
 ) -> Play | Profile:
     """Reads a table as a log of play or as an exported policy. The arguments are `read_play`'s.
 
@@ -87,7 +96,7 @@ def read_play_or_policy(
     """
     smoothing = checks.number("smoothing", smoothing, minimum=0)
     game = as_markov_game(given)
-    log = read_log(path, columns, encoding, sheet, player_labels(names_of(game)), actions, decimal)
+    log = read_log(path, columns, encoding, sheet, game, actions, decimal, absent)
     cells = log.columns["state"].names().cells if "state" in log.columns else []
     if names_without_time(names_of(game)) and strip_time_prefixes(cells) == cells:
         # Play without a time stands for all times, wherever the game has a time limit.
@@ -107,6 +116,10 @@ def read_play_or_policy(
         for table, legal, acting in zip(counts, game.legal, game.acting, strict=True):
             table[~acting] = legal[~acting]
         return NamedProfile.from_policy(game, counts, f"In {name}, the policy")
+    if rows.panel:
+        # A panel's players have no fixed places, and all their choices show the one policy.
+        pooled = play_from_counts((np.sum(counts, axis=0),) * len(counts), game, smoothing)
+        return dataclasses.replace(pooled, counts=counts, _rows=rows)
     unseen = [game.player_names[i] for i, table in enumerate(counts) if not table.any()]
     if len(unseen) == game.num_players:
         raise InputError(
@@ -127,6 +140,12 @@ def read_log_rows(log: Log, game: MarkovGame) -> LogRows:
         InputError: It lists the log's faults together.
     """
     log = log._replace(sheet=(sheet := log.sheet._replace(faults=[])))
+    if log.is_panel:
+        rows = read_panel_rows(log, game)
+        for player in range(game.num_players):
+            _report_illegal_actions(rows, game, player)
+        sheet.raise_faults()
+        return rows
     is_by_state, weights = "state" in log.columns, np.ones(len(sheet.row_numbers))
     if counts := log.columns.get("count") or (is_by_state and _frequency_table_count_column(log)):
         weights = sheet.parse_numbers(counts)

@@ -27,6 +27,22 @@ LoggedChoices: TypeAlias = tuple[Array, Array, Array]
 """The indices of each row's state, player and action, with -1 for what the row does not show."""
 
 
+class PanelSteps(NamedTuple):
+    """The steps of single players from one period of a population's panel to the next.
+
+    Attributes:
+        rows: For each step, a row of its market.
+        moments: Equal for the steps of one market in one period.
+        actions: -1 where the action was not seen.
+    """
+
+    rows: Array
+    moments: Array
+    views: Array
+    actions: Array
+    next_owns: Array
+
+
 class LogRows(NamedTuple):
     """The validated rows of a log of play, with states, players and actions as a game's indices.
 
@@ -34,12 +50,14 @@ class LogRows(NamedTuple):
         seen: The choices of the rows' own players, and in an experiment perhaps the opponents'.
         weights: How often each row was observed.
         is_mirrored: Whether the log names no players, so that each row counts for both.
+        panel: The steps of a log that gives a population's own states.
     """
 
     log: Log
     seen: list[LoggedChoices]
     weights: Array
     is_mirrored: bool
+    panel: PanelSteps | None = None
 
     @property
     def sheet(self) -> Sheet:

@@ -53,7 +53,7 @@ POLICY_FIELDS = {
 }
 """The names of the settings that take a policy."""
 _CLASSES = {kind.__name__: kind for kind in (*TERMS, *SOLVERS, *SCHEDULES, Sum, Play, SampledCost)}
-_OMITTED_DEFAULTS = (("weight", math.inf), ("groups", None))
+_OMITTED_DEFAULTS = (("weight", math.inf), ("groups", None), ("traded", False))
 """Defaults that a file leaves out. JSON has no infinity."""
 
 

@@ -24,7 +24,7 @@ from cmg_spiel.model.game import MarkovGame, game_from_tables, names_of, tables_
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import Names, read_names
 
-VERSION = 3
+VERSION = 4
 """The format version of `.npz` files and saved solutions.
 
 Version 1 had a row for every joint action, legal or not. Version 2 lacked "untimed" and `_ENDINGS`.

@@ -110,7 +110,8 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
     final = endings.terminal_states(tables)
     if not tables.initial[~final].any():
         raise InputError("With discount 1, this game is over before it starts: nothing pays.")
-    longest = min(tables.longest_episode, endings.episode_length_bound(tables, final))
+    bound = endings.expected_steps_bound(tables.transitions, tables.moves.starts, final)
+    longest = min(tables.longest_episode, bound)
     tables = dataclasses.replace(
         tables, discounts=discounts, ended=make_read_only(final), longest_episode=longest
     )
@@ -121,8 +122,8 @@ def with_discount(tables: Tables, discount: Any, names: Names) -> Tables:
             cycle = describe_endless_cycle(tables, names, endless, paying)
             raise InputError(
                 f"With discount 1, this game can go on for ever and pay {names.players[player]!r} "
-                f"each time round, at the start of {cycle}. Use a discount below 1, or give the "
-                "game a time limit."
+                f"each time round, at the start of {cycle}. Use a discount below 1. For a fixed "
+                "number of steps, pass that game to finite_horizon(game, steps, discount=1)."
             )
     return dataclasses.replace(tables, can_stall=True)
 

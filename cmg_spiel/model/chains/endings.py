@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from cmg_spiel.base.arrays import Array, segment_indices
+from cmg_spiel.base.arrays import Array, Matrix, segment_indices
 from cmg_spiel.model.chains.absorption import closed_classes, reachable_from
 from cmg_spiel.model.tables import GameInterface, Tables
 
@@ -149,15 +149,16 @@ def short_cycle_through_move(tables: Tables, inside: Array, move: int, most: int
     return cycle
 
 
-def episode_length_bound(tables: Tables, final: Array) -> float:
+def expected_steps_bound(transitions: Matrix, starts: Array, final: Array) -> float:
     """Returns an upper bound on the expected steps until a `final` state, under any policy.
 
-    It is infinite if some policy can avoid those states almost surely for 64 steps.
+    A policy picks one of the rows of `transitions` from each state's entry in `starts` on. The
+    bound is infinite if some policy can avoid those states almost surely for 64 steps.
     """
     survival, steps = 1.0 * ~final, 0.0
     for _ in range(_SURVIVAL_STEPS):
         steps += survival.max()
-        survival = np.maximum.reduceat(tables.transitions @ survival, tables.moves.starts[:-1])
+        survival = np.maximum.reduceat(transitions @ survival, starts[:-1]) * ~final
         if survival.max() < 0.5:
             break
     return float(steps / (1 - survival.max())) if survival.max() < 1 - 1e-6 else np.inf

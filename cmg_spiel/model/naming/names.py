@@ -5,7 +5,7 @@ import functools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,16 @@ class LazyTuple(Sequence[Any]):
         return repr(self._whole)
 
 
+class TimedState(NamedTuple):
+    """A state of a game with a finite horizon: the time, from 0, and the state at that time."""
+
+    time: int
+    state: Any
+
+    def __str__(self) -> str:
+        return add_time_prefix(self.time, value_to_name(self.state))
+
+
 @dataclasses.dataclass(frozen=True)
 class Names:
     """The names of a game's states, actions and players, and the user's values behind them.
@@ -64,6 +74,7 @@ class Names:
         arrays: The `StateArrays` of a game from JAX.
         observe: Maps indices of untimed states and their times to each player's observations.
         timeline: If the states hold the time, `[2, S]`: each one's untimed index and its time.
+        steps: In a game from `finite_horizon`, the number of steps; and else 0.
     """
 
     states: tuple[str, ...]
@@ -78,6 +89,7 @@ class Names:
     arrays: Any = dataclasses.field(default=None, compare=False)
     observe: Callable[[Array, Array], Any] | None = dataclasses.field(default=None, compare=False)
     timeline: Array | None = dataclasses.field(default=None, compare=False)
+    steps: int = 0
 
     @property
     def origins_and_times(self) -> tuple[Array, Array | None]:
@@ -85,6 +97,16 @@ class Names:
         if self.timeline is None:
             return np.arange(len(self.states)), None
         return self.timeline[0], self.timeline[1]
+
+    @property
+    def is_step(self) -> Array:
+        """Boolean `[S]`: False where a game from `finite_horizon` has taken all its steps."""
+        times = self.origins_and_times[1]
+        return (
+            times < self.steps
+            if self.steps and times is not None
+            else np.ones(len(self.states), bool)
+        )
 
     def with_states(self, states: Iterable[str]) -> "Names":
         """Returns a copy with new state names, for a game derived by adding time steps or an end
@@ -110,6 +132,36 @@ class Names:
         state, joint = moves.joint_action(move)
         actions = "/".join(names[a] for names, a in zip(self.actions, joint, strict=True))
         return f"state {self.states[state]!r}, actions {actions!r}"
+
+
+def with_time_steps(names: Names, size: int, steps: int, times: int) -> Names:
+    """Returns the names of a game with a finite horizon of `steps`.
+
+    Its states are the first `size` of `names` at each of so many `times`, and then the end.
+    """
+    states: Any = LazyTuple(times * size + 1, functools.partial(_timed_names, names, size, times))
+    values: Any = LazyTuple(len(states), functools.partial(_timed_values, names, size, times))
+    timeline = np.array(np.divmod(np.arange(len(states), dtype=np.int32), size)[::-1])
+    timeline[0, -1] = size
+    timed = names.with_states(states)
+    return dataclasses.replace(
+        timed, state_values=values, timeline=timeline, steps=steps, arrays=None
+    )
+
+
+def _timed_names(names: Names, size: int, times: int, indices: Array) -> Iterator[str]:
+    """Yields some names of the states of `with_time_steps`."""
+    untimed = names.states[:] if len(indices) > 1 else names.states
+    for time, state in zip(*np.array(np.divmod(indices, size)).tolist(), strict=True):
+        yield add_time_prefix(time, untimed[state]) if time < times else TERMINAL
+
+
+def _timed_values(names: Names, size: int, times: int, indices: Array) -> Iterator[Any]:
+    """Yields some values of the states of `with_time_steps`."""
+    untimed = names.state_values or names.states
+    untimed = untimed[:] if len(indices) > 1 else untimed
+    for time, state in zip(*np.array(np.divmod(indices, size)).tolist(), strict=True):
+        yield TimedState(time, untimed[state]) if time < times else None
 
 
 def _names_with_end(names: Sequence[str], indices: Array) -> Iterator[str]:

@@ -75,6 +75,9 @@ def state_mask(given: Selection, names: Names) -> Array:
         )
         return _require_some(found != 0, state_labels(names))
     mask = _read_selection(given, state_labels(names))
+    if names.steps and given is not None:
+        # No step is taken at the time of the terminal values.
+        mask[:-1] &= names.is_step[:-1]
     if names.endings and mask[-1] and given is not None:
         mask |= np.isin(names.states, names.endings)
     return mask
@@ -180,12 +183,12 @@ def _read_selection(given: Any, labels: LabelLookup) -> Array:
     if given is None:
         return np.ones(len(labels.names), bool)
     base, mask = labels.untimed or labels, np.zeros(len(labels.names), bool)
-    if base.has_value(given):
+    if base.has_value(given) or labels.has_value(given):
         items = [given]
     elif callable(given):
         return (
             _timed_predicate_mask(given, labels)
-            if labels.untimed
+            if labels.untimed and not labels.values
             else _predicate_mask(given, labels)
         )
     elif _is_mask(given, base):

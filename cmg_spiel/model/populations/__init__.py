@@ -6,5 +6,7 @@ is left. So a best response over views is a best response in the full game, for 
 players. See Pakes and McGuire, "Computing Markov-perfect Nash equilibria", RAND Journal of
 Economics 25, 1994.
 
+Each role has own states of its own, so one policy of views holds the policies of all roles.
+
 There are `W` worlds, `L` own states, `M` counts of the rivals' states, and `Z` public shocks.
 """

@@ -1,6 +1,6 @@
 """Computes the distribution of the rivals' outcomes, by a convolution over one rival at a time.
 
-A *class* is a world, a count of the rivals' states and a shock. Its views differ only in the
+A *class* is a world, a count of the rivals' states and a scenario. Its views differ only in the
 player's own state, so they have the same possible outcomes, and each is one *lane* of the same
 arrays.
 """
@@ -36,7 +36,7 @@ class ConvolutionStage(NamedTuple):
     """The index tables that add one more rival to the distribution of the rivals' joint outcome.
 
     Attributes:
-        seen: Gathers the `[L, D, classes]` probabilities of that rival's outcomes.
+        seen: Gathers the `[lanes, D, classes]` probabilities of that rival's outcomes.
         classes: Gathers the class of each outcome so far.
         merge: Adds up the `[D * outcomes]` products that lead to one new outcome.
     """
@@ -85,20 +85,22 @@ class ConvolutionPattern:
     Args:
         widths: `[W, Z, L]`: the number of outcomes that one rival can have.
         symbols, arrivals: `[W, Z, L, D]`: the action and the next own state of each such outcome.
+            `symbols` is None if the actions are not counted.
 
     Attributes:
         starts, crowds, arrivals: As in `RivalTally`.
         entries: The number of multiplications in one convolution.
     """
 
-    def __init__(self, views: Views, widths: Array, symbols: Array, arrivals: Array) -> None:
-        rivals, (worlds, shocks, _, self._depth) = views.rivals, symbols.shape
-        world, rank, shock = np.indices((worlds, rivals.count, shocks)).reshape(3, -1)
-        num_crowds = views.crowds.count if symbols.any() else 1
+    def __init__(self, views: Views, widths: Array, symbols: Array | None, arrivals: Array) -> None:
+        members, (worlds, shocks, _, self._depth) = views.rival_states, arrivals.shape
+        (count, rivals), self._lanes, num_counts = members.shape, views.shape[2], views.counts.count
+        world, rank, shock = np.indices((worlds, count, shocks)).reshape(3, -1)
+        num_keys = num_counts * (1 if symbols is None else views.crowds.counts.count)
         self.crowds = self.arrivals = np.zeros(len(rank), np.int64)
-        self._sizes, self._offsets = np.empty((2, rivals.size, len(rank)), np.int64)
+        self._sizes, self._offsets = np.empty((2, rivals, len(rank)), np.int64)
         sizes, targets = np.ones(len(rank), np.int64), list[Array]()
-        for rival, states in enumerate(rivals.members.T):
+        for rival, states in enumerate(members.T):
             # Pair each outcome so far with each of this rival's, and merge pairs of equal counts.
             kinds = (world * shocks + shock) * views.num_owns + states[rank]
             own = widths.take(kinds)
@@ -106,54 +108,49 @@ class ConvolutionPattern:
             classes, counts = np.arange(len(rank)).repeat(sizes * own), own.repeat(sizes)
             slots = (kinds.repeat(sizes) * self._depth - segment_starts(counts)[:-1]).repeat(counts)
             slots += np.arange(len(slots))
-            keys = rivals.rank_after_adding[self.arrivals.repeat(counts), arrivals.take(slots)]
-            if num_crowds > 1:
-                crowds = views.crowds.rank_after_adding[
-                    self.crowds.repeat(counts), symbols.take(slots)
-                ]
-                keys += crowds * rivals.count
-            keys += classes * (num_crowds * rivals.count)
+            keys = views.counts.add(self.arrivals.repeat(counts), arrivals.take(slots))
+            if symbols is not None:
+                crowds = views.crowds.counts.add(self.crowds.repeat(counts), symbols.take(slots))
+                keys += crowds * num_counts
+            keys += classes * num_keys
             # The keys are nearly in order already, which a stable sort makes use of.
             order = keys.argsort(kind="stable")
             is_new = np.diff(keys := keys[order], prepend=-1) > 0
             sizes = self._sizes[rival] = np.bincount(classes[is_new])
             targets.append(np.empty(len(keys), np.int32))
             targets[-1][order] = is_new.cumsum() - 1 - segment_starts(sizes)[classes]
-            self.crowds, self.arrivals = np.divmod(
-                keys[is_new] % (num_crowds * rivals.count), rivals.count
-            )
+            self.crowds, self.arrivals = np.divmod(keys[is_new] % num_keys, num_counts)
         self.starts, self._targets = segment_starts(sizes), np.concatenate(targets)
-        self._members, self._widths, self._classes = rivals.members, widths, (world, rank, shock)
-        smaller = np.take_along_axis(rivals.rank_after_removing, rivals.members, 1)
-        self._others = rivals.rank_after_adding.astype(np.int32)[smaller]
-        self.entries = len(self._targets) * views.num_owns
-        self._is_compiled = self.entries + _STAGE_OVERHEAD * rivals.size > _COMPILED_FROM
+        groups = views.group_by_rivals[rank].repeat(sizes)
+        self.arrivals = views.rivals_with_code(groups, self.arrivals)
+        self._members, self._widths, self._classes = members, widths, (world, rank, shock)
+        seen = views.view_at(0, np.arange(count)[:, None], np.arange(self._lanes))
+        others = views.view_among(0, views.everyone_of(seen)[:, None], members[..., None])
+        self._others = views.cells_of(np.arange(views.per_world)).astype(np.int32)[others]
+        self.entries = len(self._targets) * self._lanes
+        self._is_compiled = self.entries + _STAGE_OVERHEAD * rivals > _COMPILED_FROM
 
     def probabilities(self, single_rival: Array, special: Array | None = None) -> Array:
         """Returns the probability of each joint outcome of the rivals, for each own state of the
         player.
 
-        The result is a flattened `[outcomes, L]` array.
+        The result is a flattened `[outcomes, lanes]` array.
 
         Args:
-            single_rival: `[1 or 2, S * Z * D]`: the probabilities of one rival's outcomes.
+            single_rival: `[1 or 2, cells * Z * D]`: the probabilities of one rival's outcomes.
             special: For each class, the index of the one rival who takes the second row of those.
         """
         if not self._is_compiled:
             return self.arrays.probabilities(single_rival, special)
-        (_, shocks, lanes), special = (
-            self._widths.shape,
-            self.starts if special is None else special,
-        )
-        found = np.empty(len(self.crowds) * lanes)
+        shocks, special = self._widths.shape[1], self.starts if special is None else special
+        found = np.empty(len(self.crowds) * self._lanes)
         single_rival = single_rival.reshape(len(single_rival), -1, shocks, self._depth)
         tables = self._members, self._others, self._widths, self._sizes, self._offsets
         self._run_kernel("convolve", lambda: found, single_rival, special, *tables, self._targets)
         return found
 
     def propagate(self, probabilities: Array, given: Array, backwards: bool) -> Array:
-        """Averages the `[..., classes, X, L]` values `given` over the rivals' next counts of own
-        states.
+        """Averages the `[..., classes, X, lanes]` values `given` over the rivals' next counts.
 
         `probabilities` holds the probability of each joint outcome of the rivals.
 
@@ -173,12 +170,12 @@ class ConvolutionPattern:
     @functools.cached_property
     def arrays(self) -> ArrayConvolution:
         """This convolution in pure array operations, without Numba, so that it also runs in JAX."""
-        (world, rank, shock), (_, shocks, lanes) = self._classes, self._widths.shape
+        (world, rank, shock), shocks, lanes = self._classes, self._widths.shape[1], self._lanes
         every, count, depth = np.arange(len(rank)), len(self._members), self._depth
         stages, old = [], np.ones(len(rank), int)
         for rival, new in enumerate(self._sizes):
             states = self._members[rank, rival]
-            seen = (world * count + self._others[rank, rival].T) * lanes + states
+            seen = world * count * lanes + self._others[rank, rival].T
             seen = ((seen * shocks + shock) * depth)[:, None] + np.arange(depth)[:, None]
             widths = self._widths[world, shock, states].repeat(old)
             sources, slots = np.nonzero(np.arange(depth) < widths[:, None])
@@ -207,7 +204,7 @@ class ConvolutionPattern:
 
         `result()` gives the array that a range writes to.
         """
-        parts = min(len(self.crowds) * self._widths.shape[2] // _ENTRIES_PER_THREAD + 1, _PARTS)
+        parts = min(len(self.crowds) * self._lanes // _ENTRIES_PER_THREAD + 1, _PARTS)
         edges = np.unique(self.starts.searchsorted(np.linspace(0, self.starts[-1], parts + 1)))
         spans = itertools.pairwise(edges.tolist())
         calls = [(*span, self.starts, *arguments, result()) for span in spans]

@@ -17,15 +17,17 @@ from cmg_spiel.base.arrays import (
     to_int32_csr,
 )
 from cmg_spiel.base.linear_maps import SparseMatrixMap
+from cmg_spiel.model.populations.layout import SIZE_ADVICE
 from cmg_spiel.model.populations.moves import ChoiceOutcomeRows, cached_crowd_moves
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import (
     ConvolutionTally,
+    Events,
     RivalTally,
+    TrivialTally,
     list_distinct_outcomes,
-    make_rival_tally,
 )
-from cmg_spiel.model.populations.views import SIZE_ADVICE, SituationIndices
+from cmg_spiel.model.populations.views import SituationIndices
 
 _DENSE_STATES, _DENSE_SHARE = 100, 0.25
 _BYTES_PER_ENTRY = 90
@@ -47,14 +49,14 @@ class PopulationDynamics:
 
     def __init__(self, rules: Rules) -> None:
         self.rules, self.moves, self._views = rules, cached_crowd_moves(rules.views), rules.views
-        self._reads_crowd = "crowd" in rules.world_move.names
-        self.is_by_crowd = self._reads_crowd and rules.views.num_owns == 1
+        self._reads_crowd = "crowd" in rules.world_move.names + rules.move.names
+        self.is_by_crowd = self._reads_crowd and not rules.views.has_own_states
         if self.is_by_crowd:
             self.tally = self.moves.rows.tally
+        elif rules.views.players == 1 or not rules.views.has_own_states:
+            self.tally = TrivialTally(rules.views, len(rules.shocks))
         else:
-            self.tally = make_rival_tally(
-                rules.views, self._own_state_transitions(), self._reads_crowd
-            )
+            self.tally = self._tally_of_moving_rivals()
         self.can_be_factored = isinstance(self.tally, ConvolutionTally) and not self._reads_crowd
         branching = rules.move.mean_num_outcomes * rules.world_move.mean_num_outcomes
         self.num_entries = int(self.tally.size * rules.views.choices.counts.mean() * branching)
@@ -63,13 +65,36 @@ class PopulationDynamics:
     def __reduce__(self) -> tuple[Any, ...]:
         return PopulationDynamics, (self.rules,)
 
-    def _own_state_transitions(self) -> sparse.csr_array:
-        """Returns the sparse `[K * Z, L]` distribution of a player's next own state, by choice and
-        shock.
-        """
-        own, shocks = self._views.choices, np.arange(len(self.rules.shocks))
-        places = SituationIndices(own.states[:, None], own.actions[:, None], 0, shocks)
-        return self.rules.next_state_distributions(self.rules.move, places)
+    def _tally_of_moving_rivals(self) -> ConvolutionTally:
+        """Returns the tally of the rivals' next own states, in which newcomers replace leavers."""
+        rules, views, shocks = self.rules.by_place, self._views, np.arange(len(self.rules.shocks))
+        by_crowd = "crowd" in rules.move.names
+        places, choices = self.moves.situation_indices(by_crowd), np.arange(views.choices.size)
+        count = views.crowds.count if by_crowd else 1
+        columns = (np.asarray(part)[..., None] for part in places[:3])
+        steps = rules.next_owns(SituationIndices(*columns, shocks)).tocoo()  # type: ignore[call-arg]
+        rows, scenarios = np.divmod(steps.row, len(shocks))
+        if by_crowd:
+            choices, scenarios = (
+                self.moves.parts[0],
+                scenarios * count + np.take(places.crowds, rows),
+            )
+        events = Events(choices[rows], scenarios, steps.col, steps.data)
+        return ConvolutionTally(views, events, self._reads_crowd, len(shocks), count)
+
+    def _next_lanes(self, places: SituationIndices) -> sparse.csr_array:
+        """Returns `Rules.next_owns` by lane, with a last column for any terminal view."""
+        views, own = self._views, self.rules.next_owns(places)
+        lanes = np.append(views.lane_of, views.shape[2])[own.indices]
+        shape = own.shape[0], views.shape[2] + views.layout.has_terminal
+        return sparse.csr_array((own.data, lanes, own.indptr), shape)
+
+    def _views_of_next_cells(self) -> Array:
+        """Returns the view for each next world or the end, count of rivals and `_next_lanes`."""
+        views, (worlds, count, lanes) = self._views, self._views.shape
+        found = views.view_at(*np.ogrid[:worlds, :count, :lanes])
+        padding = [(0, views.layout.can_end), (0, 0), (0, views.layout.has_terminal)]
+        return np.pad(found, padding, constant_values=views.size - 1).ravel()
 
     @functools.cached_property
     def explicit_transitions(self) -> tuple[ChoiceOutcomeRows, Matrix]:
@@ -83,16 +108,17 @@ class PopulationDynamics:
         rules, views, tally = self.rules, self._views, self.tally
         rows = self.moves.rows if self.is_by_crowd else ChoiceOutcomeRows(tally)
         places = rows.situation_indices(self._reads_crowd)
-        table = rules.next_state_distributions(rules.world_move, places)
-        if views.num_owns > 1:
-            own, width = (
-                rules.next_state_distributions(rules.move, places),
-                views.rivals.count * views.num_owns,
-            )
-            counts, firsts = np.diff(own.indptr), tally.arrivals[rows.outcomes] * views.num_owns
+        table = rules.next_worlds(places)
+        if views.has_own_states or views.layout.has_terminal:
+            counts, width = np.diff((own := self._next_lanes(places)).indptr), own.shape[1]
+            firsts = tally.arrivals[rows.outcomes] * width
             weights = np.broadcast_to(rules.shocks[places.shocks], counts.shape).repeat(counts)
             entries = own.data * weights, own.indices + firsts.repeat(counts), own.indptr
-            table = rowwise_kron(table, sparse.csr_array(entries, (rows.size, width)))
+            own = sparse.csr_array(entries, (rows.size, views.shape[1] * width))
+            table = rowwise_kron(table, own)
+        if table.shape[1] != views.size:
+            entries = table.data, self._views_of_next_cells()[table.indices], table.indptr
+            (table := sparse.csr_array(entries, (rows.size, views.size))).sum_duplicates()
         is_dense = table.nnz >= _DENSE_SHARE * rows.size * views.size
         return rows, table.toarray() if is_dense else to_int32_csr(table)
 
@@ -104,33 +130,37 @@ class PopulationDynamics:
 
         A *step* is one of the `X` pairs of a next world and a next own state. The first factor has
         the probability of each shock and step after each choice. The last maps values to their
-        `[classes, X, L]` entries after each step, with the rivals unmoved. A world that moves
+        `[classes, X, lanes]` entries after each step, with the rivals unmoved. A world that moves
         independently of the counts is averaged in `shifts`, and is then no part of a step.
         """
         rules, views, own = self.rules, self._views, self._views.choices
         (worlds, count, lanes), num_shocks = views.shape, len(rules.shocks)
-        shocks, moving = np.arange(num_shocks), sparse.eye_array(worlds, format="csr")
+        shocks, width = np.arange(num_shocks), worlds + views.layout.can_end
+        places = SituationIndices(own.states[:, None], own.actions[:, None], 0, shocks)
+        moving = sparse.eye_array(width, format="csr")
         if "everyone" in rules.world_move.names:
-            first = rules.next_state_distributions(
-                rules.world_move, SituationIndices(own.states[:, None], 0, 0, shocks)
-            )
-            moving = moving[np.arange(worlds).repeat(num_shocks)]
+            first, moving = rules.next_worlds(places), moving[np.arange(width).repeat(num_shocks)]
         else:
             first = moving[views.worlds_of(own.states).repeat(num_shocks)]
-            some = np.arange(worlds)[:, None] * count * lanes
-            moving = rules.next_state_distributions(
-                rules.world_move, SituationIndices(some, 0, 0, shocks)
-            )
-        pairs = rowwise_kron(first, self._own_state_transitions()).tocoo()
-        _, codes, slots = list_distinct_outcomes(views, num_shocks, pairs.row, pairs.col)
-        between, next_owns = np.divmod(codes.swapaxes(2, 3)[:, None], lanes)
+            some = np.arange(worlds)[:, None] * views.per_world
+            moving = rules.next_worlds(SituationIndices(some, 0, 0, shocks))
+        next_lanes = self._next_lanes(places)
+        pairs, size = rowwise_kron(first, next_lanes).tocoo(), next_lanes.shape[1]
+        choices, scenarios = np.divmod(pairs.row, num_shocks)
+        _, codes, slots = list_distinct_outcomes(views, num_shocks, choices, scenarios, pairs.col)
+        between, ends = np.divmod(codes[:, :, views.own_by_cell].transpose(0, 2, 1, 4, 3), size)
         rows = between * num_shocks + shocks[:, None, None]
-        rows = (rows * count + np.arange(count)[:, None, None, None]) * lanes + next_owns
-        shifts = sparse.kron(moving, sparse.eye_array(count * lanes), "csr")[rows.ravel()]
-        choices, shocks = np.divmod(pairs.row, num_shocks)
-        groups, owns = np.divmod(own.states[choices], lanes)
-        columns = ((groups * num_shocks + shocks) * codes.shape[-1] + slots) * lanes + owns
-        entries = pairs.data * rules.shocks[shocks], columns, segment_starts(np.bincount(choices))
+        rows = (rows * count + np.arange(count)[:, None, None, None]) * size + ends
+        shifts = sparse.kron(moving, sparse.eye_array(count * size), "csr")[rows.ravel()]
+        entries = shifts.data, self._views_of_next_cells()[shifts.indices], shifts.indptr
+        shifts = sparse.csr_array(entries, (rows.size, views.size))
+        groups, owns = np.divmod(views.cells_of(own.states)[choices], lanes)
+        columns = ((groups * num_shocks + scenarios) * codes.shape[-1] + slots) * lanes + owns
+        entries = (
+            pairs.data * rules.shocks[scenarios],
+            columns,
+            segment_starts(np.bincount(choices)),
+        )
         steps = SparseMatrixMap(sparse.csr_array(entries, (own.size, rows.size)))
         return steps, SparseMatrixMap(shifts, (worlds * count * num_shocks, *rows.shape[-2:]))
 

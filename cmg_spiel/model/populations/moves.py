@@ -9,8 +9,9 @@ from scipy import sparse
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, segment_indices, segment_starts, to_int32_csr
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, RivalTally, make_rival_tally
-from cmg_spiel.model.populations.views import SIZE_ADVICE, SituationIndices, Views
+from cmg_spiel.model.populations.layout import SIZE_ADVICE
+from cmg_spiel.model.populations.tallies import BYTES_PER_OUTCOME, RivalTally, make_crowd_tally
+from cmg_spiel.model.populations.views import SituationIndices, Views
 
 
 class ChoiceOutcomeRows:
@@ -26,31 +27,44 @@ class ChoiceOutcomeRows:
 
     def __init__(self, tally: RivalTally) -> None:
         self.tally, views = tally, tally.views
-        groups, owns = np.divmod(views.choices.states, views.num_owns)
-        firsts = tally.starts[:: tally.num_shocks]
-        self.counts = np.diff(firsts)[groups]
-        self.starts, self.size = segment_starts(self.counts), int(self.counts.sum())
-        subject = f"With a row for each of {self.size:.2g} choices and counts, this population"
-        memory.check_fits_in_memory(self.size * BYTES_PER_OUTCOME, subject, SIZE_ADVICE)
-        self.sources = segment_indices(firsts, groups) * views.num_owns + owns.repeat(self.counts)
+        classes, lanes = np.divmod(views.cells_of(views.choices.states), views.shape[2])
+        firsts = tally.starts[:: tally.num_scenarios]
+        self.counts = np.diff(firsts)[classes]
+        size = int(self.counts.sum())
+        subject = f"With a row for each of {size:.2g} choices and counts, this population"
+        memory.check_fits_in_memory(size * BYTES_PER_OUTCOME, subject, SIZE_ADVICE)
+        self.sources = segment_indices(firsts, classes) * views.shape[2] + lanes.repeat(self.counts)
+        if tally.num_crowds > 1 or views.legal_by_view is not None:
+            # The tally lists the outcomes of any rivals, and for every crowd that might form.
+            is_kept = tally.probabilities([(np.ones(views.choices.size), 0)])[self.sources] > 0
+            if tally.num_crowds > 1:
+                is_kept &= self.situation_indices().crowds == self._scenarios % tally.num_crowds
+            self.counts = np.add.reduceat(is_kept, segment_starts(self.counts)[:-1], dtype=int)
+            self.sources = self.sources[is_kept]
+        self.starts, self.size = segment_starts(self.counts), len(self.sources)
 
     @property
     def outcomes(self) -> Array:
         """`[R]`: for each row, the index of the rivals' outcome in the tally."""
-        return self.sources // self.tally.views.num_owns
+        return self.sources // self.tally.views.shape[2]
+
+    @property
+    def _scenarios(self) -> Array:
+        """`[R]`: for each row, the shock and any crowd that the outcome is conditional on."""
+        tally = self.tally
+        by_class = np.arange(len(tally.starts) - 1) % tally.num_scenarios
+        return by_class.repeat(np.diff(tally.starts))[self.outcomes]
 
     def situation_indices(self, with_crowds: bool = True) -> SituationIndices:
         """Returns each row's view, action and shock; if `with_crowds`, also the action counts."""
         tally, views, own = self.tally, self.tally.views, self.tally.views.choices
         places = SituationIndices(own.states.repeat(self.counts), own.actions.repeat(self.counts))
         if with_crowds:
-            symbols = views.menu_index_by_choice.repeat(self.counts)
-            places = places._replace(
-                crowds=views.crowds.rank_after_adding[tally.crowds[self.outcomes], symbols]
-            )
-        if tally.num_shocks > 1:
-            shocks = np.arange(len(tally.starts) - 1) % tally.num_shocks
-            places = places._replace(shocks=shocks.repeat(np.diff(tally.starts))[self.outcomes])
+            symbols = views.symbols_of(own.states, own.actions).repeat(self.counts)
+            crowds = views.crowds.counts.add(tally.crowds[self.outcomes], symbols)
+            places = places._replace(crowds=crowds)
+        if tally.num_scenarios > tally.num_crowds:
+            places = places._replace(shocks=self._scenarios // tally.num_crowds)
         return places
 
     def averaging_matrix(self, probabilities: Array) -> sparse.csr_array:
@@ -78,20 +92,25 @@ class CrowdMoves(Moves):
     @functools.cached_property
     def rows(self) -> ChoiceOutcomeRows:
         """The numbering of all pairs of a player's choice and a count of the rivals' actions."""
-        staying = sparse.csr_array(np.ones((self._views.choices.size, 1)))
-        return ChoiceOutcomeRows(make_rival_tally(self._views, staying, with_crowd=True))
+        return ChoiceOutcomeRows(make_crowd_tally(self._views))
 
-    def situation_indices(self, with_crowds: bool) -> SituationIndices:
+    def situation_indices(self, with_crowds: bool, among: Array | None = None) -> SituationIndices:
         """Returns the view and action of each choice, as index arrays.
 
-        If `with_crowds` is true, it has an entry for each move instead, with the action counts too.
+        Args:
+            with_crowds: Whether to give an entry for each move instead, with the action counts too.
+            among: A mask of the views whose entries are kept.
         """
         own = self._views.choices
-        return (
+        places = (
             self.rows.situation_indices()
             if with_crowds
             else SituationIndices(own.states, own.actions)
         )
+        if among is None or among.all():
+            return places
+        is_kept = among[places.views]
+        return SituationIndices(*(part[is_kept] if np.ndim(part) else part for part in places))  # type: ignore[index,arg-type]
 
     @functools.cached_property
     def size(self) -> int:  # type: ignore[override]

@@ -1,41 +1,12 @@
 """Numbers multisets: the ways to spread interchangeable players over states or actions."""
 
-import collections
 import functools
 import math
-from typing import Any, NoReturn
+from collections.abc import Sequence
 
 import numpy as np
 
-from cmg_spiel.base.arrays import Array
-
-
-class FrozenCounter(collections.Counter[Any]):
-    """An immutable, hashable `Counter`, which can be a dict key and be shared between calls."""
-
-    def __init__(self, counts: Any = ()) -> None:
-        dict.update(self, counts)
-
-    def __eq__(self, other: object) -> bool:
-        """Compares as a `Counter` does, for which a count of 0 equals a missing key."""
-        if dict.__eq__(self, other) is True:
-            return True
-        return isinstance(other, dict) and {k: n for k, n in other.items() if n} == dict(self)
-
-    def __hash__(self) -> int:  # type: ignore[override]
-        return hash(frozenset(self.items()))
-
-    def __repr__(self) -> str:
-        return f"Counter({dict.__repr__(self)})"
-
-    def copy(self) -> Any:
-        return collections.Counter(self)
-
-    def _refuse_mutation(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError("These counts cannot be changed. Change a copy().")
-
-    __setitem__ = __delitem__ = __ior__ = update = subtract = clear = _refuse_mutation
-    pop = popitem = setdefault = _refuse_mutation
+from cmg_spiel.base.arrays import Array, segment_starts
 
 
 def count_multisets(symbols: int, size: int) -> int:
@@ -98,11 +69,62 @@ class MultisetRanking:
         minus_one[self.rank_after_adding[smaller], np.arange(self.symbols)] = smaller[:, None]
         return minus_one
 
+
+class GroupedCounts:
+    """Numbers the counts of symbols that fall into groups, each with a fixed number of members.
+
+    A *code* has one digit for each group: the rank of that group's multiset. A rank ignores the
+    group's first symbol, so the same codes also number counts in which some members are missing.
+
+    Args:
+        symbols, members: For each group, its numbers of symbols and of members.
+
+    Attributes:
+        firsts: Each group's first symbol, and then the number of all symbols.
+        group_of: Each symbol's group.
+        count: The number of codes.
+    """
+
+    def __init__(self, symbols: Sequence[int], members: Sequence[int]) -> None:
+        self.rankings = [MultisetRanking(k, n - 1) for k, n in zip(symbols, members, strict=True)]
+        self.firsts = segment_starts(np.array(symbols))
+        self.group_of = np.arange(len(symbols)).repeat(symbols)
+        self._radices = np.array(list(map(count_multisets, symbols, members)))
+        self._strides, self.count = self._radices.cumprod() // self._radices, self._radices.prod()
+
+    def codes(self, counts: Array) -> Array:
+        """Returns the code of each `[..., symbols]` row of counts."""
+        parts = zip(self.rankings, np.split(counts, self.firsts[1:-1], -1), strict=True)
+        return np.stack([own.ranks(part) for own, part in parts], -1) @ self._strides
+
+    def counts_of(self, codes: Array) -> Array:
+        """Returns the `[len(codes), symbols]` counts of some codes, with no member missing."""
+        parts = zip(self.rankings, (codes[:, None] // self._strides % self._radices).T, strict=True)
+        return np.hstack([own.counts_of(digits, own.size + 1) for own, digits in parts])
+
+    def codes_with_one_missing(self, group: int) -> Array:
+        """Returns, in increasing order, the codes of all counts that lack a member of `group`."""
+        codes = np.zeros(1, int)
+        for other, (own, stride) in enumerate(zip(self.rankings, self._strides, strict=True)):
+            digits = np.arange(own.count if other == group else self._radices[other])
+            codes = np.add.outer(stride * digits, codes).ravel()
+        return codes
+
+    def add(self, codes: Array, symbols: Array) -> Array:
+        """Returns the codes after a missing member has joined each count, with these symbols."""
+        if len(self.rankings) == 1:
+            return self.rankings[0].rank_after_adding[codes, symbols]
+        strides, radices = (each[self.group_of][symbols] for each in (self._strides, self._radices))
+        return codes + self._increments[codes // strides % radices, symbols] * strides
+
     @functools.cached_property
-    def members(self) -> Array:
-        """`[count, size]`: the symbols in each multiset, in increasing order."""
-        symbols = np.tile(np.arange(self.symbols, dtype=np.int32), self.count)
-        return symbols.repeat(self.counts.ravel()).reshape(self.count, self.size)
+    def _increments(self) -> Array:
+        """`[digits, symbols]`: how much adding a symbol raises the digit of its group."""
+        table = np.zeros((max(own.count for own in self.rankings), self.firsts[-1]), int)
+        for own, first in zip(self.rankings, self.firsts, strict=False):
+            steps = own.rank_after_adding - np.arange(own.count)[:, None]
+            table[: own.count, first : first + own.symbols] = steps
+        return table
 
 
 def _suffix_sums(counts: Array) -> Array:

@@ -1,6 +1,7 @@
 """Writes a population out as an ordinary game, with a row for each joint action."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from scipy import sparse
 
 from cmg_spiel.base import memory
 from cmg_spiel.base.arrays import Array, Profile, rowwise_kron
+from cmg_spiel.errors import InputError
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import MarkovGame
 from cmg_spiel.model.moves import Moves
-from cmg_spiel.model.naming.names import Names, make_names_unique
+from cmg_spiel.model.naming.names import TERMINAL, Names, make_names_unique
 from cmg_spiel.model.populations.moves import ChoiceOutcomeRows
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.views import SituationIndices
@@ -54,29 +56,45 @@ def named_players_game_bytes(rules: Rules) -> float:
 
 def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayersGame:
     """Returns a population as a game with named players and a row for each joint action."""
-    advice = "The population itself can be solved, evaluated, simulated and saved."
+    advice, views = (
+        "The population itself can be solved, evaluated, simulated and saved.",
+        rules.views,
+    )
+    if views.layout.has_newcomers:
+        raise InputError(f"With newcomers, no fixed number of players can be named. {advice}")
     memory.check_fits_in_memory(
         named_players_game_bytes(rules), "With a row for each joint action, this population", advice
     )
-    views, (worlds, owns) = rules.views, _enumerate_joint_states(rules)
-    seen = views.views_of_all_players(worlds, owns).T
+    worlds, owns = _enumerate_joint_states(rules)
+    seen, size = views.views_of_all_players(worlds, owns), len(worlds) + views.layout.can_end
+    seen = np.vstack([seen, np.full((size - len(worlds), views.players), views.size - 1)]).T
     moves = Moves.from_legal_masks(list(views.choices.legal[seen]))
-    places = rules.situation_indices(seen.T[moves.states], _joint_actions(moves))
-    transitions = sum(
+    live = slice(moves.starts[len(worlds)])
+    places = rules.situation_indices(seen.T[moves.states[live]], _joint_actions(moves)[live])
+    transitions: Any = sum(
         probability * _joint_transitions(rules, places._replace(shocks=shock))
         for shock, probability in enumerate(rules.shocks)
     )
-    if rules.is_dealt:
-        dealt = np.arange(views.num_owns).repeat(rules.start.astype(int))
-        starts = 1.0 * (np.sort(owns, axis=1) == dealt).all(axis=1)
-    else:
-        starts = rules.start[owns].prod(axis=1)
-    starts *= rules.world_start[worlds]
-    names = _named_players_game_names(rules, worlds, owns)
-    rewards, initial = rules.rewards_at(places).T, starts / starts.sum()
-    tables = validation.read_tables(
-        names, moves, transitions, rewards, rules.discount, initial=initial
+    codes = np.ravel_multi_index(
+        (worlds, *owns.T), (views.num_worlds, *[views.num_owns] * views.players)
     )
+    entries = transitions.data, codes.searchsorted(transitions.indices), transitions.indptr
+    transitions = sparse.vstack(
+        [
+            sparse.csr_array(entries, (live.stop, size)),
+            sparse.eye_array(size, format="csr")[len(worlds) :],
+        ]
+    )
+    is_dealt = np.take(rules.is_dealt, views.layout.roles)
+    counts = (owns[..., None] == np.flatnonzero(is_dealt)).sum(axis=1)
+    starts = (counts == rules.start[is_dealt]).all(axis=1) * rules.world_start[worlds]
+    starts = np.pad(
+        starts * np.where(is_dealt, 1, rules.start)[owns].prod(axis=1), (0, size - len(worlds))
+    )
+    names = _named_players_game_names(rules, worlds, owns)
+    rewards = np.pad(rules.rewards_at(places).T, [(0, 0), (0, moves.size - live.stop)])
+    settings = {"initial": starts / starts.sum(), "acting": rules.words.is_acting[seen]}
+    tables = validation.read_tables(names, moves, transitions, rewards, rules.discount, **settings)
     game = object.__new__(NamedPlayersGame)
     game._tables, game._names, game._views = tables, names, seen
     game._population = population
@@ -84,14 +102,17 @@ def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayersGame
 
 
 def _enumerate_joint_states(rules: Rules) -> tuple[Array, Array]:
-    """Lists all joint states, as `[S]` worlds and `[S, n]` own states of the players.
+    """Lists the joint states that can occur, as `[S]` worlds and `[S, n]` own states.
 
     The last player's own state varies fastest.
     """
-    views = rules.views
-    states = np.arange(views.num_worlds * views.num_owns**views.players)
-    strides = views.num_owns ** np.arange(views.players + 1)[::-1]
-    return states // strides[0], states[:, None] // strides[1:] % views.num_owns
+    views, groups = rules.views, np.array(rules.views.layout.groups)
+    by_role = (np.flatnonzero(np.equal(views.layout.roles, k)) for k in rules.words.role_of_players)
+    owns = np.array(list(itertools.product(*by_role)))
+    owns = owns[
+        (np.sort(groups[owns]) == np.arange(groups[-1] + 1).repeat(views.layout.sizes)).all(1)
+    ]
+    return np.arange(views.num_worlds).repeat(len(owns)), np.tile(owns, (views.num_worlds, 1))
 
 
 def population_rows_of_moves(
@@ -108,7 +129,9 @@ def population_rows_of_moves(
     def flat_codes(seen: Array, taken: Any, crowds: Any) -> Array:
         return (seen * views.num_actions + taken) * views.num_argument_values("crowd") + crowds
 
-    wanted = flat_codes(moves.states, actions[:, player], views.crowd_ranks(moves.states, actions))
+    wanted = flat_codes(
+        moves.states, actions[:, player], views.crowd_codes(moves.states[:, None], actions)
+    )
     return flat_codes(*rows.situation_indices()[:3]).searchsorted(wanted)
 
 
@@ -118,7 +141,8 @@ def _joint_actions(moves: Moves) -> Array:
 
 
 def _joint_transitions(rules: Rules, places: SituationIndices) -> sparse.csr_array:
-    """Returns the expanded game's `[R, S]` transitions for one value of the public shock.
+    """Returns the expanded game's transitions for one value of the public shock, with a column for
+    every combination of a world and own states.
 
     Given the shock, the world and all players move independently, so their distributions multiply.
     """
@@ -127,11 +151,9 @@ def _joint_transitions(rules: Rules, places: SituationIndices) -> sparse.csr_arr
         own = (slice(None), slice(player, player + 1))
         return places._replace(views=places.views[own], actions=np.asarray(places.actions)[own])
 
-    table = rules.next_state_distributions(rules.world_move, situations_of(0))
+    table = rules.next_worlds(situations_of(0))
     for player in range(rules.views.players if rules.views.num_owns > 1 else 0):
-        table = rowwise_kron(
-            table, rules.next_state_distributions(rules.move, situations_of(player))
-        )
+        table = rowwise_kron(table, rules.next_owns(situations_of(player))[:, :-1])
     return table
 
 
@@ -141,10 +163,17 @@ def _named_players_game_names(rules: Rules, worlds: Array, owns: Array) -> Names
     if rules.views.num_owns == 1:
         own = words.names
         return dataclasses.replace(own, states=own.states[:], state_values=own.state_values[:])
+    ends = rules.views.layout.can_end
     heads = [""] if words.worlds == (None,) else [f"{name}: " for name in world_names]
     pairs = list(zip(worlds.tolist(), owns.tolist(), strict=True))
     names = make_names_unique(
         heads[world] + "/".join(own_names[k] for k in own) for world, own in pairs
     )
     values = (Situation(words.worlds[w], tuple(words.owns[k] for k in own)) for w, own in pairs)
-    return dataclasses.replace(words.names, states=tuple(names), state_values=tuple(values))
+    return Names(
+        (*names, *[TERMINAL] * ends),
+        words.names.actions,
+        words.names.players,
+        (*values, *[None] * ends),
+        words.names.action_values,
+    )

@@ -103,7 +103,7 @@ def population_node_blocks(
     if isinstance(tally, ConvolutionTally):
         by_policy = RivalOutcomeMap.from_tally(tally, nodes)
     elif isinstance(tally, MultinomialTally):
-        crowds, at = views.crowds, np.arange(nodes.size).repeat(counts)
+        crowds, at = tally.ranking, np.arange(nodes.size).repeat(counts)
         size, found = crowds.count * nodes.size, tally.crowds[factors]
         if seats == 1:
             by_policy, factors = (

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from operator import methodcaller
 from typing import Any, NamedTuple
@@ -12,10 +13,11 @@ from scipy import sparse
 from cmg_spiel.base.arrays import Array, Matrix, Profile, weighted_segment_sums
 from cmg_spiel.base.linear_maps import SparseMatrixMap
 from cmg_spiel.errors import InputError
-from cmg_spiel.model.chains.absorption import TRUSTED_STEPS
+from cmg_spiel.model.chains.absorption import TRUSTED_STEPS, reachable_from
 from cmg_spiel.model.operator.interplay import Operator
 from cmg_spiel.model.operator.nodes import Nodes
 from cmg_spiel.model.populations.dynamics import PopulationDynamics, RivalOutcomeSums
+from cmg_spiel.model.populations.endings import episode_length_bound
 from cmg_spiel.model.populations.moves import CrowdMoves
 from cmg_spiel.model.populations.operator import (
     FactoredMatrix,
@@ -25,11 +27,12 @@ from cmg_spiel.model.populations.operator import (
 )
 from cmg_spiel.model.populations.rules import Rules
 from cmg_spiel.model.populations.tallies import Rivals
+from cmg_spiel.model.roles import Roles
 from cmg_spiel.model.tables import FacedProblem, GameInterface, Tables, net_reward_and_cost_streams
 
 UNEQUAL = (
-    "The players of a population with own states must all play one policy, under the same terms. "
-    "For unequal ones, use its to_markov_game()."
+    "In a population with own states or roles, the players of a role must all play one policy, "
+    "under the same terms. For unequal ones, give them different roles, or use to_markov_game()."
 )
 _FACTORED_FROM = 2_000_000
 """The number of transitions from which products with factors beat building the matrix."""
@@ -53,6 +56,7 @@ class PopulationTables(GameInterface):
     rewards: Array
     discounts: Array
     initial: Array
+    ended: Array
     is_factored: bool
     can_stall: bool = False
     longest_episode: float = np.inf
@@ -60,12 +64,20 @@ class PopulationTables(GameInterface):
     @classmethod
     def from_rules(cls, rules: Rules) -> "PopulationTables":
         """Builds a population's tables from its rules, with a separate policy for each player."""
-        dynamics = PopulationDynamics(rules)
-        places = dynamics.moves.situation_indices("crowd" in rules.reward.names)
+        dynamics, views, discount = PopulationDynamics(rules), rules.views, rules.discount
+        rewards = rules.rewards_at(dynamics.moves.situation_indices("crowd" in rules.reward.names))
         is_factored = dynamics.can_be_factored and dynamics.num_entries > _FACTORED_FROM
-        is_factored &= 1 / (1 - rules.discount) <= TRUSTED_STEPS
-        discounts = np.full(rules.views.players, rules.discount)
-        return cls(dynamics, rules.rewards_at(places), discounts, rules.initial, is_factored)
+        is_factored &= (1 - discount) * TRUSTED_STEPS >= 1
+        discounts, ended = np.full(views.players, discount), np.zeros(views.size, bool)
+        tables = cls(dynamics, rewards, discounts, rules.initial, ended, is_factored)
+        if discount < 1:
+            return tables
+        if steps := rules.words.steps:
+            ended = views.is_terminal(np.arange(views.size)) | ~views.is_playing
+            return dataclasses.replace(tables, ended=ended, longest_episode=steps + 1)
+        ended = ~reachable_from(tables.adjacency().T, tables.rewarding_states())
+        longest = episode_length_bound(dynamics, ended)
+        return dataclasses.replace(tables, ended=ended, longest_episode=longest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PopulationTables, tuple(
@@ -79,10 +91,18 @@ class PopulationTables(GameInterface):
 
     @property
     def has_own_states(self) -> bool:
-        """Whether the players have more than one possible own state. If so, all must play one
-        policy.
-        """
-        return self.rules.views.num_owns > 1
+        """Whether the players can differ from each other. If so, one table holds all policies."""
+        return self.rules.views.has_own_states
+
+    @functools.cached_property
+    def roles(self) -> Roles | None:  # type: ignore[override]
+        return self.rules.roles
+
+    @functools.cached_property
+    def by_place(self) -> "PopulationTables":  # type: ignore[override]
+        if (rules := self.rules.by_place) is self.rules:
+            return self
+        return dataclasses.replace(self, dynamics=PopulationDynamics(rules))
 
     def with_one_seat(self) -> "PopulationTables":
         """Returns the same game with a single seat, whose policy all players play."""
@@ -95,13 +115,12 @@ class PopulationTables(GameInterface):
     def moves(self) -> CrowdMoves:  # type: ignore[override]
         return self.dynamics.moves
 
-    @property
+    @functools.cached_property
     def acting(self) -> Array:  # type: ignore[override]
-        return np.broadcast_to(True, (self.num_players, self.num_states))
-
-    @property
-    def ended(self) -> Array:  # type: ignore[override]
-        return np.broadcast_to(False, self.num_states)
+        acting, roles = self.rules.words.is_acting, self.roles
+        if roles and self.num_players > 1:
+            return np.asarray((roles.states & acting)[roles.of_players])
+        return np.broadcast_to(acting, (self.num_players, self.num_states))
 
     @property
     def num_transitions(self) -> int:
@@ -245,8 +264,9 @@ class ProblemAgainstRivals(RivalOutcomeSums):
             rewards[None],
             tables.discounts[:1],
             tables.initial,
-            tables.acting[:1],
+            tables.rules.words.is_acting[None],
             tables.ended,
+            longest_episode=tables.longest_episode,
         )
 
     def average(self, by_move: Any) -> Any:
@@ -265,11 +285,14 @@ class ProblemAgainstRivals(RivalOutcomeSums):
         If `with_crowds` is true, each also holds the derivative of the moves' probabilities.
         """
         views, ((policy, _),) = self._dynamics.rules.views, self.rivals
-        own, seen, is_held = views.choices, np.arange(views.size), views.rivals.counts > 0
+        own, seen, is_held = views.choices, np.arange(views.size), views.rival_counts > 0
         groups = is_held.cumsum(axis=1) - 1
+        worlds, everyone = views.worlds_of(seen), views.everyone_of(seen)
         for group in range(int(is_held.sum(axis=1).max())):
             states = (np.where(is_held, groups, -1) == group).argmax(axis=1)
-            others = views.rival_views(seen, states[seen // views.num_owns % len(states)])
+            # Where there is no such rival the derivative is 0, and the first rival serves.
+            states = np.where(is_held.sum(axis=1) > group, states, is_held.argmax(axis=1))
+            others = views.view_among(worlds, everyone, states[views.rivals_of(seen)])
             for place in range(own.counts.max()):
                 sums = RivalOutcomeSums(
                     self._dynamics, methodcaller("derivative", policy, group, place)

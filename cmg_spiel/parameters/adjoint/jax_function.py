@@ -144,7 +144,7 @@ class _HostSolver:
 
     def forward(self, rewards: Array) -> tuple[Profile, Profile]:
         """Solves the game with these rewards, and returns its profile and occupancy."""
-        solution, _, remarks = self._solve(rewards)
+        solution, _, remarks, _ = self._solve(rewards)
         issue_result_warnings(solution.converged, solution.message, remarks)
         return solution.profile, solution.occupancy
 

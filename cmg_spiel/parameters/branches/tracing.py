@@ -63,7 +63,9 @@ class BranchTracer:
     def run(self, start: "PolicyLike | None", progress: bool | None) -> tuple[bool, str]:
         """Traces the branch. Returns whether it has reached an end of the range, and a message."""
         model = self._model
-        solution, self._last, self.remarks = equilibria.initial_equilibrium(model, start, progress)
+        solution, self._last, self.remarks, _ = equilibria.initial_equilibrium(
+            model, start, progress
+        )
         if not solution.converged:
             return False, f"There is no equilibrium to start from. {solution.message}"
         self._record_solution(0.0, solution)
@@ -137,7 +139,7 @@ class BranchTracer:
         conditions = self._last and equilibria.continuation_step(self._last, instance)
         if not (conditions and (solution := equilibria.certified_solution(conditions)).converged):
             for start in (None, last) if last_is_default_solution else (last,):
-                solution, conditions, _ = equilibria.find_equilibrium(
+                solution, conditions, *_ = equilibria.find_equilibrium(
                     instance, start, model.needs_separate_occupancies
                 )
                 if conditions and equilibria.is_near_profile(conditions, last):

@@ -150,7 +150,7 @@ class _EquilibriumObjective:
         undefined.
         """
         try:
-            solution, conditions, remarks = equilibria.continue_equilibrium_to(
+            solution, conditions, remarks, _ = equilibria.continue_equilibrium_to(
                 self._model, self._conditions, values
             )
         except MODEL_ERRORS as error:

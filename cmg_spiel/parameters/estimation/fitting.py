@@ -57,7 +57,8 @@ def fit(
 
     Among several equilibria, it takes the one that best explains the play.
 
-    The likelihood is that of the actions, given the states. Ctrl-C returns the best so far.
+    The likelihood is that of the actions, given the states. Where a population's panel shows no
+    action, it is that of the player's next own state. Ctrl-C returns the best so far.
 
     Args:
         model: As for `sensitivity`. It needs shocks, such as `Logit()`, unless its players mix

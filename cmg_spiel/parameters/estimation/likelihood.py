@@ -90,11 +90,18 @@ class Likelihood:
         groups: For each cell, the number of the multinomial draw that it is an outcome of.
         is_choice: For each cell, whether it is a choice and not a transition.
         is_effort: For each cell, whether it is the success or the failure of an `Effort`.
+        shows_policy: For each cell, whether its probability depends on the policy.
     """
 
     def __init__(
-        self, observations: Observations, groups: Array, is_choice: Array, is_effort: Array
+        self,
+        observations: Observations,
+        groups: Array,
+        is_choice: Array,
+        is_effort: Array,
+        shows_policy: Array,
     ) -> None:
+        self._shows_policy = shows_policy
         self._groups, self.is_choice, self._is_effort = groups, is_choice, is_effort
         clusters, rows = np.unique(observations.clusters, return_inverse=True)
         self.num_clusters, entries = (
@@ -153,7 +160,9 @@ class Likelihood:
 
         The chi-squared approximation would fail in states with few observations.
         """
-        choices = self.visited[self.is_choice[self.visited]]
+        choices = self.visited[
+            (self._shows_policy & (cells.log_probabilities > -np.inf))[self.visited]
+        ]
         _, firsts, rows = np.unique(self._groups[choices], return_index=True, return_inverse=True)
         columns = np.arange(len(choices)) - firsts[rows]
         policy = np.zeros((len(firsts), columns.max(initial=0) + 1))

@@ -13,6 +13,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.parameters import equilibria
 from cmg_spiel.parameters.conditions import UNSMOOTHED, EquilibriumConditions, conditions_at_profile
 from cmg_spiel.parameters.derivatives import implicit_derivative
+from cmg_spiel.parameters.estimation.next_states import NextStateCells
 from cmg_spiel.parameters.estimation.observations import Observations, choice_numbering
 from cmg_spiel.parameters.estimation.quotient_cache import CachedDifferences
 from cmg_spiel.parameters.estimation.transitions import TransitionCells
@@ -21,6 +22,7 @@ from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_approximation_caveat
 
 _INVERSE_ITERATIONS = 5
+_POLICY_STEP = 1e-4
 _CACHE_BYTES = 3e8
 """The memory that all markets together may use for cached games, and again for factorizations."""
 _NOISE = 1e-7
@@ -30,7 +32,8 @@ _NOISE = 1e-7
 class Market:
     """The model and the observed play of all markets that have the same covariates.
 
-    Its cells are the `C` choices in the order of the conditions, and then the `TransitionCells`.
+    Its cells are the `C` choices in the order of the conditions, and then the `TransitionCells`
+    or a population's `NextStateCells`.
 
     Args:
         observations: The play, as it was read.
@@ -39,7 +42,7 @@ class Market:
 
     Attributes:
         cells: The cell of each of the `observations`.
-        groups, is_choice, is_effort: By cell, as `Likelihood` takes them.
+        groups, is_choice, is_effort, shows_policy: By cell, as `Likelihood` takes them.
     """
 
     def __init__(
@@ -53,16 +56,22 @@ class Market:
         problem, self.cells = model.initial.problem, observations.cells.copy()
         self._stack = stack = choice_numbering(problem.game)
         is_transition = self.cells >= stack.size
-        self._transitions = TransitionCells(problem.game, self.cells[is_transition] - stack.size)
+        observed = self.cells[is_transition] - stack.size
+        self._transitions = (
+            NextStateCells(problem.game, observed, observations.clusters[is_transition])
+            if problem.is_population and len(observed)
+            else TransitionCells(problem.game, observed)
+        )
         self.cells[is_transition] = stack.size + self._transitions.observed_cells
         policies = stack.states * len(stack.places) + stack.owners
         self.groups = np.append(policies, policies[-1] + 1 + self._transitions.groups)
         self.is_choice = np.arange(len(self.groups)) < stack.size
+        self.shows_policy = self.is_choice | self._transitions.depends_on_policy
         self.is_effort = np.zeros_like(self.is_choice)
         for objective, indices in zip(problem.objectives, stack.places, strict=True):
-            if objective and (nests := objective.shocks.nests):
-                outcomes = [pair[:2] for pair in nests.pairs]
-                self.is_effort[indices] = np.isin(objective.choices.actions, outcomes)
+            for _, shocks in objective.shocks.parts if objective else ():
+                outcomes = [pair[:2] for pair in shocks.nests.pairs] if shocks.nests else []
+                self.is_effort[indices] |= np.isin(objective.choices.actions, outcomes)  # type: ignore[union-attr]
         game_bytes, budget = problem.interface.size_in_bytes, _CACHE_BYTES / panel_size
         self._differences = CachedDifferences(model, game_bytes * (len(model.names) + 1) < budget)
         self._keeps_factors = panel_size == 1 or 8 * stack.size**2 < budget
@@ -92,7 +101,11 @@ class Market:
         """
         if counts is None:
             counts = np.bincount(self.cells, self.observations.counts, len(self.groups))
-        stack, counts = self._stack, counts[self.is_choice]
+        stack, (counts, later) = self._stack, np.split(counts, [self._stack.size])
+        if isinstance(self._transitions, NextStateCells):
+            counts = counts + self._transitions.imputed_counts(
+                self.model.initial.problem.game, later
+            )
         totals = stack.policy_totals_by_choice(counts)
         weights = counts + min(1.0, 0.01 * totals[totals > 0].mean() if counts.any() else 1.0)
         if rng:
@@ -133,7 +146,7 @@ class Market:
         Raises:
             InputError: No isolated equilibrium was found.
         """
-        solution, conditions, _ = self._solve(
+        solution, conditions, *_ = self._solve(
             self.model.instance_at(values), start and self._symmetrize(start)
         )
         if conditions is None:
@@ -199,7 +212,7 @@ class Market:
             conditions.residual
         )
         in_chart = conditions.equations.to_chart_step(conditions.point, change, 0.0)
-        return self._pad_with_transition_cells(change[conditions.policy_indices]), in_chart
+        return self._log_changes(conditions, change[conditions.policy_indices]), in_chart
 
     def bifurcation_eigenpair(self, conditions: EquilibriumConditions) -> tuple[Array, float]:
         """Returns the leading eigenvector (by cell) and eigenvalue of `(I - B)^-1`.
@@ -226,10 +239,14 @@ class Market:
         They have a column for each parameter; or if `directions` are given, for each direction, by
         central differences of size `step`.
         """
-        conditions, transitions = (
-            self._copy_unless_caching_factors(conditions),
-            self._transition_probabilities,
-        )
+        conditions = self._copy_unless_caching_factors(conditions)
+
+        def transitions(end: EquilibriumConditions) -> Array:
+            """Returns the transitions' probabilities in another game, under the same policy."""
+            return self._transitions.probabilities(
+                end.instance.problem.game, conditions.point.policy
+            )
+
         if directions is None:
             quotients = self._differences.quotients_by_parameter(
                 conditions, lambda end: np.append(end.residual, transitions(end))
@@ -247,7 +264,9 @@ class Market:
             change = transitions(quotient.above) - transitions(quotient.below)
             is_real = (np.abs(change) > 1e-14) & (probabilities > 0)
             of_transitions = change / quotient.width / np.where(is_real, probabilities, np.inf)
-            columns.append((np.append(of_policy, of_transitions), derivative.coordinates, residual))
+            scores = self._log_changes(conditions, of_policy)
+            scores[self._stack.size :] += of_transitions
+            columns.append((scores, derivative.coordinates, residual))
         return map(np.transpose, zip(*columns, strict=True))
 
     def solution(self, conditions: EquilibriumConditions) -> Solution:
@@ -258,7 +277,21 @@ class Market:
         return with_approximation_caveat(solution)
 
     def _transition_probabilities(self, conditions: EquilibriumConditions) -> Array:
-        return self._transitions.probabilities(conditions.instance.problem.game)
+        return self._transitions.probabilities(
+            conditions.instance.problem.game, conditions.point.policy
+        )
+
+    def _log_changes(self, conditions: EquilibriumConditions, of_policy: Array) -> Array:
+        """Returns how much a small change of the log policy changes each cell's log probability."""
+        if not self._transitions.depends_on_policy:
+            return self._pad_with_transition_cells(of_policy)
+        game, policy = conditions.instance.problem.game, conditions.point.policy
+        step = _POLICY_STEP / (np.abs(of_policy[policy > 0]).max() or 1.0)
+        low, high = (
+            self._transitions.probabilities(game, policy * (1 + way * of_policy))
+            for way in (-step, step)
+        )
+        return np.append(of_policy, (high - low) / (step * (high + low) + 1e-300))
 
     def _pad_with_transition_cells(self, by_choice: Array) -> Array:
         """Extends a `[C]` array with zeros for the cells of transitions."""

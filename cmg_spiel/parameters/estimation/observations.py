@@ -12,14 +12,14 @@ from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import Log, read_log
 from cmg_spiel.formats.play_logs.reader import read_log_rows
-from cmg_spiel.formats.play_logs.rows import LogRows
+from cmg_spiel.formats.play_logs.rows import LogRows, PanelSteps
 from cmg_spiel.formats.sheets.frames import is_frame
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
 from cmg_spiel.model.naming.labelled import label_positions
-from cmg_spiel.model.naming.labels import player_labels
 from cmg_spiel.model.play import ObservedTransitions
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.parameters.estimation.counts import read_counts
+from cmg_spiel.parameters.estimation.next_states import encode_steps
 from cmg_spiel.parameters.estimation.read_options import ReadOptions
 from cmg_spiel.simulation import Simulation
 
@@ -33,7 +33,8 @@ class Observations(NamedTuple):
     `clusters[k]` is its cluster for the standard errors. A pair of a cell and a cluster may recur.
 
     As read, the cell of a choice is its index in the game's `StackedChoices`, and that of a
-    transition is `C + move * S + next_state`. Forced actions are left out.
+    transition is `C + move * S + next_state`, or in a population `C` plus what `encode_steps`
+    gives. Forced actions are left out.
     """
 
     cells: Array
@@ -51,7 +52,7 @@ class Observations(NamedTuple):
 def as_log_or_none(play: Any, game: MarkovGame) -> Log | None:
     """Returns `play` as a `Log` if it is a path, a frame or a result of `read_play`; else None."""
     if isinstance(play, str | os.PathLike) or is_frame(play):
-        return read_log(play, None, None, None, player_labels(names_of(game)))
+        return read_log(play, None, None, None, game)
     return rows.log if (rows := getattr(play, "_rows", None)) else None
 
 
@@ -92,7 +93,12 @@ def observations_from_log_rows(
     options.check_log(rows)
     weights = rows.weights / (2 if rows.is_mirrored else 1)
     parts = [_choice_observations(game, *seen, weights, clusters) for seen in rows.seen]
-    if options.includes_transitions(game):
+    if rows.panel:
+        is_used = (rows.panel.actions < 0) | options.transitions
+        used = PanelSteps(*(part[is_used] for part in rows.panel))
+        cells = choice_numbering(game).size + encode_steps(game, used)
+        parts.append(Observations(cells, np.ones(len(cells)), clusters[used.rows]))
+    elif options.includes_transitions(game):
         steps, step_rows = rows.steps(game, bool(fidelity.terminal_states(game).any()))
         parts.append(_transition_observations(game, steps, clusters[step_rows]))
     return Observations.concatenate(parts)

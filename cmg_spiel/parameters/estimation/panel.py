@@ -44,7 +44,9 @@ class Panel:
         observations, by_cell = [], []
         for market, start in zip(markets, self._starts, strict=False):
             observations.append(market.observations._replace(cells=start + market.cells))
-            by_cell.append((start + market.groups, market.is_choice, market.is_effort))
+            by_cell.append(
+                (start + market.groups, market.is_choice, market.is_effort, market.shows_policy)
+            )
         self.likelihood = Likelihood(
             Observations.concatenate(observations), *_concatenate_fieldwise(by_cell)
         )

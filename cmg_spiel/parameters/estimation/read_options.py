@@ -35,9 +35,8 @@ class ReadOptions(NamedTuple):
         """
         if self.transitions and isinstance(game, PopulationGame):
             raise InputError(
-                "transitions=True takes no population, whose views do not move by one player's "
-                "action alone. Use its to_markov_game(), or count the moves yourself and fix those "
-                "parameters."
+                "In a population, transitions=True needs a panel of own states, such as "
+                "read_play(simulation.to_frame(), game, columns={'own': 'own'})."
             )
         return self.transitions
 

@@ -100,9 +100,15 @@ def _covariance_and_interior_mask(
 
 
 def _success_message(panel: Panel) -> str:
-    text = f"Converged to a local maximum, on {panel.likelihood.num_choices:,.0f} choices"
-    if transitions := panel.likelihood.num_transitions:
-        text += f" and {transitions:,.0f} transitions"
+    counts = {
+        "choices": panel.likelihood.num_choices,
+        "transitions": panel.likelihood.num_transitions,
+    }
+    seen = (
+        " and ".join(f"{count:,.0f} {noun}" for noun, count in counts.items() if count)
+        or "0 choices"
+    )
+    text = f"Converged to a local maximum, on {seen}"
     if markets := sum(len(market.labels) for market in panel.markets):
         text += f" in {markets:,} market{'s' * (markets > 1)}"
         if panel.model.symmetric is None and panel.markets[0].is_symmetric:

@@ -24,6 +24,8 @@ class TransitionCells:
         groups: For each cell, the index of its move among the observed moves.
     """
 
+    depends_on_policy = False
+
     def __init__(self, game: MarkovGame, observed: Array) -> None:
         moves, listed = np.unique(observed // game.num_states), observed
         if len(moves):
@@ -33,8 +35,8 @@ class TransitionCells:
         self.groups = np.append(moves.searchsorted(self._moves), np.arange(len(moves)))
         self.observed_cells = listed.searchsorted(observed)
 
-    def probabilities(self, game: MarkovGame) -> Array:
-        """Returns the probability of each cell in a game with the same moves."""
+    def probabilities(self, game: MarkovGame, policy: Array) -> Array:
+        """Returns the probability of each cell in a game with the same moves, under any policy."""
         if not len(self._moves):
             return np.zeros(0)
         listed = np.ravel(tables_of(game).transitions[self._moves, self._next_states])

@@ -62,7 +62,7 @@ class TableGame(pyspiel.Game):
     """
 
     def __init__(self, name: str, parameters: dict[str, Any], markov_game: MarkovGame) -> None:
-        horizon, tables = parameters["horizon"], interface_of(markov_game)
+        horizon, tables = parameters["horizon"], interface_of(markov_game).in_full
         self.simulator: Any
         if isinstance(tables, PopulationTables):
             self.simulator = PopulationSimulator(tables.rules)

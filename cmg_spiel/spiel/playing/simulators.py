@@ -96,7 +96,7 @@ class PopulationSimulator:
 
     Attributes:
         outcome_counts: The numbers of outcomes of the three kinds of chance node: the shock or
-            the end, the next world, and a player's next own state.
+            the end, the next world or the end, and a player's next own state or their leaving.
         shock_outcomes: The distribution of the shock, with the end as its last outcome.
     """
 
@@ -104,7 +104,8 @@ class PopulationSimulator:
         self.rules, cached = rules, functools.lru_cache(_CACHE_SIZE)
         self.views, self.rewards = cached(self._view_indices), cached(self._rewards)
         self.lotteries = cached(self._next_state_lotteries)
-        self.outcome_counts = len(rules.shocks) + 1, rules.views.num_worlds, rules.views.num_owns
+        widths = (rule.answers.shape[1] for rule in (rules.world_move, rules.move))
+        self.outcome_counts = len(rules.shocks) + 1, *widths
         self.shock_outcomes = _lottery(np.append(rules.discount * rules.shocks, 1 - rules.discount))
 
     def _view_indices(self, world: int, *own_states: int) -> _PerPlayer:
@@ -127,11 +128,9 @@ class PopulationSimulator:
         places = rules.situation_indices(np.array([views]), np.array([actions]))._replace(
             shocks=shock
         )
-        return [
-            _lottery(*_csr_row_entries(rule.answers, row))
-            for rule, count in ((rules.world_move, 1), (rules.move, len(views)))
-            for row in rule.rows(rules.views, places)[0, :count]
-        ]
+        worlds, owns = rules.next_worlds(places), rules.next_owns(places)
+        rows = ((worlds, 0), *((owns, player) for player in range(len(views))))
+        return [_lottery(*_csr_row_entries(*row)) for row in rows]
 
     def start_outcomes(self, draws: _PerPlayer) -> Lottery:
         """Returns the distribution of the next chance draw at the start of an episode.
@@ -141,16 +140,18 @@ class PopulationSimulator:
         Args:
             draws: The world and the own states that have been drawn so far.
         """
-        weights = self.rules.start if draws else self.rules.world_start
-        if draws and self.rules.is_dealt:
-            weights = np.maximum(weights - np.bincount(draws[1:], minlength=len(weights)), 0)
+        rules, weights = self.rules, self.rules.world_start
+        if draws:
+            role = rules.words.role_of_players[len(draws) - 1]
+            dealt = np.bincount(draws[1:], minlength=len(rules.start)) * rules.is_dealt[role]
+            weights = np.maximum(rules.start - dealt, 0) * np.equal(rules.views.layout.roles, role)
         return _lottery(weights / weights.sum())
 
     def initial_outcomes_for(self, view: int, player: int) -> list[int]:
         """Returns chance outcomes that start an episode with `player` seeing `view`, even if their
         probability is 0.
         """
-        views = self.rules.views
-        world, rivals, own = map(int, np.unravel_index(view, views.shape))
-        others = views.rivals.members[rivals].tolist()
-        return [world, *others[:player], own, *others[player:]] if views.num_owns > 1 else [world]
+        views, at = self.rules.views, np.array(view)
+        others = views.rival_states[views.rivals_of(at)].tolist()
+        owns = [*others[:player], int(views.owns_of(at)), *others[player:]]
+        return [int(views.worlds_of(at)), *owns * (views.num_owns > 1)]

@@ -13,6 +13,7 @@ from cmg_spiel.model import episodes
 from cmg_spiel.model.building import validation
 from cmg_spiel.model.episodes import TimeLimitedTables
 from cmg_spiel.model.game import MarkovGame, game_from_tables, names_of, tables_of
+from cmg_spiel.model.horizons.tables import check_steps_fit_memory, game_with_horizon, read_stages
 from cmg_spiel.model.naming.names import TERMINAL, add_time_prefix, make_names_unique
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel import reloading, stepping
@@ -22,7 +23,7 @@ from cmg_spiel.spiel.tabularizer import departures, time_limit
 from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
 from cmg_spiel.spiel.tabularizer.audit import walk_and_check_markov
 from cmg_spiel.spiel.tabularizer.keys import StateKey
-from cmg_spiel.spiel.tabularizer.source import Approximation, Source, TableSource
+from cmg_spiel.spiel.tabularizer.source import Approximation, HorizonSource, Source, TableSource
 from cmg_spiel.spiel.tabularizer.unrolling import Tabularization, TimeLimitedGame
 from cmg_spiel.spiel.tabularizer.walk import END, GameTooLargeError, Walk, WalkSettings
 
@@ -54,9 +55,14 @@ def with_discount(
 
 def read_table_game_with_horizon(game: TableGame) -> Tabularization:
     """Returns the episodic tables of a `TableGame`: its horizon is kept, and its discount becomes
-    the probability of continuing after each step.
+    the probability of continuing after each step. A population keeps its discount.
     """
     markov, steps = game.markov_game, game.max_game_length()
+    if isinstance(markov, PopulationGame):
+        check_steps_fit_memory(markov, steps)
+        stages = read_stages([markov] * steps)
+        timed = game_with_horizon(stages, None, markov.discounts)
+        return Tabularization(timed, HorizonSource(game, stages.size))
     tables = episodes.discount_as_termination(tables_of(markov, "An episodic game"))
     names = names_of(markov).with_states(make_names_unique([*markov.state_names, TERMINAL]))
     if tables.undiscounted.all() and not episodes.may_exceed_time_limit(tables, steps):

@@ -11,7 +11,8 @@ import numpy as np
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.model.episodes import TimeLimitedTables
 from cmg_spiel.model.game import MarkovGame
-from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.model.naming.names import add_time_prefix
+from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
 from cmg_spiel.model.tables import Tables
 from cmg_spiel.spiel import reloading, stepping, strings
 from cmg_spiel.spiel.playing.game import TableGame, to_spiel_unchecked, without_source
@@ -72,6 +73,10 @@ class TableSource(Source):
         markov = game.markov_game
         deciding = np.zeros((markov.num_players, markov.num_states + has_end), dtype=bool)
         deciding[:, : markov.num_states] = True
+        if isinstance(markov, PopulationGame):
+            tables = population_tables_of(markov)
+            deciding &= ~tables.rules.views.is_terminal(np.arange(markov.num_states))
+            deciding &= tables.roles.states[tables.roles.of_players] if tables.roles else True
         ids = tuple(np.arange(count) for count in markov.num_actions)
         super().__init__(reloading.GameHandle(game), ids, deciding)
 
@@ -80,16 +85,39 @@ class TableSource(Source):
             raise KeyError(str(state))
         return state.state_name(player)
 
-    def states(self, player: int = 0) -> Iterator[Any]:
-        for index in range(self.game.markov_game.num_states):
-            state = self.game.new_initial_state()
-            for outcome in self.game.simulator.initial_outcomes_for(index, player):
-                state.apply_action(outcome)
-            yield state
+    def states(self) -> Iterator[Any]:
+        return (self._state_at(index, 0) for index in range(self.game.markov_game.num_states))
 
     def decision_points(self, players: Sequence[int]) -> Iterator[tuple[int, int, Any]]:
         # In a population, each player has a given view in another OpenSpiel state.
-        return ((player, *each) for player in players for each in enumerate(self.states(player)))
+        for player in players:
+            for index in np.flatnonzero(self.deciding[player]).tolist():
+                yield player, index, self._state_at(index, player)
+
+    def _state_at(self, index: int, player: int) -> Any:
+        """Returns a first OpenSpiel state in which `player` sees the Markov state `index`."""
+        state = self.game.new_initial_state()
+        for outcome in self.game.simulator.initial_outcomes_for(index, player):
+            state.apply_action(outcome)
+        return state
+
+
+class HorizonSource(TableSource):
+    """The `Source` of a population that `TableGame`'s horizon ends, whose states hold the time."""
+
+    def __init__(self, game: TableGame, size: int) -> None:
+        super().__init__(game)
+        by_time = np.tile(self.deciding[:, :size], game.max_game_length())
+        self.deciding, self._size = np.pad(by_time, [(0, 0), (0, 1)]), size
+
+    def markov_state_name(self, state: Any, player: int = 0) -> str:
+        name = super().markov_state_name(state, player)
+        return add_time_prefix(state._steps, name)
+
+    def _state_at(self, index: int, player: int) -> Any:
+        state = super()._state_at(index % self._size, player)
+        state._steps = index // self._size
+        return state
 
 
 @dataclasses.dataclass(eq=False)
@@ -185,8 +213,9 @@ def approximation_of(game: MarkovGame) -> Approximation | None:
 
 
 def registered_terms(game: MarkovGame) -> Any:
-    """Returns the utility terms that were registered with a population, or None."""
-    return game._source.game.terms if isinstance(game, SourcedPopulation) else None
+    """Returns the utility terms that were registered with a population or its stages, or None."""
+    terms = game._source.game.terms if isinstance(game, SourcedPopulation) else None
+    return terms or game._registered_terms
 
 
 def game_title(game: MarkovGame) -> str | None:

@@ -190,11 +190,7 @@ def _read_spiel_game(
     if isinstance(game, TableGame):
         departure = None if episodic else departures.approximation_of_table_game(game)
         # Such a game is defined by its discount, unless a horizon of the user's cuts it short.
-        if episodic is None and (episodic := departure is not None) and game.is_population:
-            raise InputError(
-                f"A population cannot be solved with a horizon. Leave that out, or for policies "
-                f"that play in {game} and take no notice of it, pass tabularize episodic=False."
-            )
+        episodic = departure is not None if episodic is None else episodic
         if state_key is None:
             markov = game.markov_game
             if markov.num_states > max_states:

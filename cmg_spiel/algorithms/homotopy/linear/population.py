@@ -12,7 +12,7 @@ from scipy import sparse
 from cmg_spiel.algorithms.homotopy.linear.elimination import FactoredSystem
 from cmg_spiel.algorithms.homotopy.linear.jacobian import Jacobian, JacobianBorder
 from cmg_spiel.algorithms.homotopy.linear.reduced import DenseSolver, IterativeSolver, SparseSolver
-from cmg_spiel.base.arrays import Array, Matrix
+from cmg_spiel.base.arrays import Array, Matrix, scale_columns
 
 _DENSE, _DIRECT = 400, 2500
 """Unknowns: up to the first, dense factors are the quickest, and up to the second, sparse ones."""
@@ -49,7 +49,9 @@ class PopulationJacobian(NamedTuple):
             (count + rows, first + columns, entries),
             (count + cross[0], first + cross[1], cross[2]),
         ]
-        placed: list[tuple[Matrix, int, int]] = [(own.kernel * own.continuation[0, 0], count, 0)]
+        placed: list[tuple[Matrix, int, int]] = [
+            (scale_columns(own.kernel, own.continuation[0]), count, 0)
+        ]
         if border := own.border:
             placed += [(border.columns, count, count), (border.corner, count + size, count)]
             placed += [(border.rows, count + size, first)]

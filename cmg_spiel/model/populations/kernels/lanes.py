@@ -41,17 +41,17 @@ def convolve(
     It handles the classes (world, rivals' counts, shock) from `first` up to `last`.
 
     Args:
-        single_rival: `[1 or 2, S, Z, D]`: the probabilities of one rival's outcomes.
+        single_rival: `[1 or 2, cells, Z, D]`: the probabilities of one rival's outcomes.
         special: For each class, the index of the one rival who takes the last row of those.
         members: `[M, rivals]`: each rival's own state.
-        others: `[M, rivals, L]`: the rank of the counts that each rival sees.
+        others: `[M, rivals, lanes]`: each rival's cell in the first world.
         widths: `[W, Z, L]`: the number of outcomes that one rival can have.
         sizes: `[rivals, classes]`: the number of joint outcomes of the rivals so far.
         offsets: `[rivals, classes]`: where each step's part of `targets` begins.
         targets: The new joint outcome of each pair of an old one and the added rival's outcome.
         probabilities: The output: a lane for each outcome, from a class's entry in `starts` on.
     """
-    (count, rivals), (_, shocks, lanes) = members.shape, widths.shape
+    (count, rivals, lanes), shocks = others.shape, widths.shape[1]
     room = 0
     for group in range(first, last):
         room = max(room, lanes * (starts[group + 1] - starts[group]))
@@ -64,9 +64,9 @@ def convolve(
             state, layer = members[rank, rival], (len(single_rival) - 1) * (rival == special[group])
             width, step = widths[world, shock, state], offsets[rival, group]
             for lane in range(lanes):
-                view = (world * count + others[rank, rival, lane]) * lanes + state
+                cell = world * count * lanes + others[rank, rival, lane]
                 for outcome in range(width):
-                    own[outcome * lanes + lane] = single_rival[layer, view, shock, outcome]
+                    own[outcome * lanes + lane] = single_rival[layer, cell, shock, outcome]
             new[: sizes[rival, group] * lanes] = 0.0
             for source in range(size):
                 for outcome in range(width):
@@ -97,7 +97,7 @@ def add_expectation_over_next_counts(
 
     Args:
         arrivals: The rank of the rivals' next count in each outcome.
-        shape: `[M, Z, X, L]`. Both `values` and `out` are laid out as `[W, M, Z, X, L]`.
+        shape: `[M, Z, X, lanes]`. Both `values` and `out` are laid out as `[W, M, Z, X, lanes]`.
     """
     count, shocks, steps, lanes = shape[0], shape[1], shape[2], shape[3]
     for group in range(first, last):

@@ -1,0 +1,126 @@
+"""The cells of the likelihood that stand for a player's next own state, in a population's panel.
+
+Where the action is unseen, that state has the probability `sum_a policy(a) move(next | a, shock)`.
+The players of a market share the shock, so their joint probability is a sum over the shock of a
+product over the players. The chain rule writes it as one multinomial draw for each player, under
+the shock's posterior given the players before them.
+"""
+
+import numpy as np
+
+from cmg_spiel.base.arrays import Array, segment_indices, segment_starts
+from cmg_spiel.errors import InputError
+from cmg_spiel.formats.play_logs.rows import PanelSteps
+from cmg_spiel.model.game import MarkovGame, names_of
+from cmg_spiel.model.populations.game import population_tables_of
+from cmg_spiel.model.populations.views import SituationIndices
+
+_IMPUTATION_STEPS = 20
+
+
+def encode_steps(game: MarkovGame, steps: PanelSteps) -> Array:
+    """Returns one integer for each step of a panel, which `NextStateCells` takes apart again."""
+    rules = population_tables_of(game).rules
+    if "crowd" in rules.move.names and len(steps.views):
+        raise InputError(
+            "This population's move reads the crowd, so its next states have no likelihood of this "
+            "kind. The panel needs a row with an action for every player, and transitions=False."
+        )
+    parts = steps.moments, steps.views, steps.actions + 1, rules.views.lane_of[steps.next_owns]
+    return np.ravel_multi_index(parts, (steps.moments.max(initial=0) + 1, *_radices(game)))
+
+
+def _radices(game: MarkovGame) -> tuple[int, int, int]:
+    views = population_tables_of(game).rules.views
+    return views.size, views.num_actions + 1, views.shape[2]
+
+
+class NextStateCells:
+    """The likelihood's outcomes for next own states, with the interface of `TransitionCells`.
+
+    A *source* is a view, with the action if that was seen. Without a shock there is a draw for each
+    source, and with one for each observation. A draw has a cell for each lane.
+
+    Args:
+        observed: What `encode_steps` gave for each observation.
+        clusters: Each observation's cluster, which tells apart the moments of different panels.
+    """
+
+    depends_on_policy = True
+
+    def __init__(self, game: MarkovGame, observed: Array, clusters: Array) -> None:
+        rules, (size, width, lanes) = population_tables_of(game).rules, _radices(game)
+        own, (rest, self._next) = rules.views.choices, np.divmod(observed, lanes)
+        moments, sources = np.divmod(rest, size * width)
+        sources, self._sources = np.unique(sources, return_inverse=True)
+        self._views, actions = np.divmod(sources, width)
+        choices = segment_indices(own.starts, self._views)
+        owners = np.arange(len(sources)).repeat(own.counts[self._views])
+        is_seen = (actions > 0)[owners]
+        is_kept = ~is_seen | (own.actions[choices] == actions[owners] - 1)
+        self._choices, self._owners, self._is_seen = (
+            x[is_kept] for x in (choices, owners, is_seen)
+        )
+        self._starts, self._draws = segment_starts(np.bincount(self._owners))[:-1], self._sources
+        self._has_shock = len(rules.shocks) > 1
+        if self._has_shock:
+            moments = np.unique([clusters, moments], axis=1, return_inverse=True)[1].ravel()
+            order, places = moments.argsort(kind="stable"), np.empty_like(moments)
+            places[order] = np.arange(len(order)) - moments[order].searchsorted(moments[order])
+            self._places, self._draws = (moments, places), np.arange(len(observed))
+        self.groups = np.arange(self._draws.max() + 1).repeat(lanes)
+        self.observed_cells = self._draws * lanes + self._next
+        self._latest: tuple[MarkovGame, Array] | None = None
+
+    def _moves(self, game: MarkovGame) -> Array:
+        """Returns `[choices, Z, lanes]`: where each choice of a source takes the player's place."""
+        if not self._latest or self._latest[0] is not game:
+            rules = population_tables_of(game).rules.by_place
+            views, own, shocks = rules.views, rules.views.choices, np.arange(len(rules.shocks))
+            at = own.states[self._choices, None], own.actions[self._choices, None]
+            entries = rules.next_owns(SituationIndices(*at, 0, shocks)).tocoo()
+            moves = np.zeros((entries.shape[0], views.shape[2]))
+            moves[entries.row, views.lane_of[entries.col]] = entries.data
+            self._latest = game, moves.reshape(len(self._choices), len(shocks), -1)
+        return self._latest[1]
+
+    def probabilities(self, game: MarkovGame, policy: Array) -> Array:
+        """Returns the probability of each cell under a policy by choice."""
+        weights = np.where(self._is_seen, 1.0, policy[self._choices])
+        by_source = np.add.reduceat(weights[:, None, None] * self._moves(game), self._starts)
+        if not self._has_shock:
+            return by_source.ravel()
+        (moments, places), prior = self._places, population_tables_of(game).rules.shocks
+        factors = np.ones((moments.max() + 1, places.max() + 2, len(prior)))
+        factors[moments, places + 1] = by_source[self._sources, :, self._next] + 1e-300
+        # Scaling each player's factors keeps their product within the range of floats.
+        weights = (
+            prior * (factors / factors.max(axis=2, keepdims=True)).cumprod(axis=1)[moments, places]
+        )
+        posterior = weights / (weights.sum(axis=1, keepdims=True) + 1e-300)
+        return np.asarray(np.einsum("oz,ozl->ol", posterior, by_source[self._sources]).ravel())
+
+    def imputed_counts(self, game: MarkovGame, counts: Array) -> Array:
+        """Returns the expected count of each unseen choice, given the next states.
+
+        These are steps of the EM algorithm (Dempster, Laird and Rubin, JRSS B 39, 1977) for each
+        view apart, from the `counts` of the cells.
+        """
+        tables = population_tables_of(game)
+        moves, seen = tables.rules.shocks @ self._moves(game), counts.reshape(-1, _radices(game)[2])
+        if self._has_shock:
+            seen = np.array([np.bincount(self._sources, column) for column in seen.T]).T
+        found = np.ones(len(moves))
+        for _ in range(_IMPUTATION_STEPS):
+            joint = found[:, None] * moves
+            totals = np.add.reduceat(joint, self._starts) + 1e-300
+            found = (joint * (seen / totals)[self._owners]).sum(axis=1)
+        return np.bincount(self._choices, found * ~self._is_seen, tables.choices[0].size)
+
+    def describe(self, game: MarkovGame, cell: int) -> str:
+        """Returns the view and the next own state of a cell, for a message."""
+        words = population_tables_of(game).rules.words
+        draw, lane = divmod(cell, words.views.shape[2])
+        view = self._views[self._sources[draw] if self._has_shock else draw]
+        own = words.views.own_by_cell[words.views.rivals_of(view), lane]
+        return f"the move from {names_of(game).states[view]!r} to the own state {words.owns[own]!r}"
