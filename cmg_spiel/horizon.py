@@ -16,9 +16,9 @@ from cmg_spiel.model.horizons.tables import check_steps_fit_memory, game_with_ho
 from cmg_spiel.model.naming import labelled
 from cmg_spiel.model.naming.labels import UNKNOWN, player_labels, state_labels
 from cmg_spiel.model.populations.game import PopulationGame
+from cmg_spiel.resolving import resolve_utility
 from cmg_spiel.spiel.loading import as_markov_game
 from cmg_spiel.spiel.strings import GameLike
-from cmg_spiel.spiel.tabularizer.source import registered_terms
 
 
 def finite_horizon(
@@ -73,7 +73,7 @@ def finite_horizon(
     stages = read_stages(listed if len(listed) > 1 else listed * (steps or 1))
     final = None if terminal_values is None else _read_terminal_values(terminal_values, stages)
     game = game_with_horizon(stages, final, discounts)
-    game._registered_terms = registered_terms(first)
+    game._registered_terms = resolve_utility(None, first)
     return game
 
 

@@ -51,7 +51,7 @@ class Simulation(Play):
             are the first player's views, and `to_frame` gives each player's.
         actions: `[episodes, steps, n]`, by index; -1 where a player does not move.
         rewards: `[episodes, steps, n]`, as the tables hold them, less the cost of a solution's
-            `Effort`, and not discounted.
+            `Effort`, and not discounted. A newcomer continues the column of the one who left.
     """
 
     game: MarkovGame

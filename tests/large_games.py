@@ -95,8 +95,10 @@ def adverts(top, seed, discount=0.95):
 def cement(firms, rungs, entry=12.0, invest=6.0, fixed=1.5, scrap=3.0, wear=0.1, scale=1.0):
     """A population and its shocks, after Ryan (Econometrica 80, 2012).
 
-    Firms compete in quantities within their capacities, under three states of demand.
+    Firms compete in quantities within their capacities, under three states of demand. `firms` and
+    `rungs` may both be dicts by role.
     """
+    total = sum(firms.values()) if isinstance(firms, dict) else firms
     demands = {"low": 2.0, "mid": 2.5, "high": 3.0}
     drift = {
         "low": {"low": 0.8, "mid": 0.2},
@@ -108,7 +110,7 @@ def cement(firms, rungs, entry=12.0, invest=6.0, fixed=1.5, scrap=3.0, wear=0.1,
     @functools.cache
     def market(capacities, world):
         """The margin over the unit cost of 2, and the output of a firm with capacity to spare."""
-        margin = demands[world] * firms - 2
+        margin = demands[world] * total - 2
         for full, capacity in enumerate(capacities):
             free = len(capacities) - full
             if (output := max(margin / (0.6 * (free + 1)), 0)) <= capacity:
@@ -116,7 +118,7 @@ def cement(firms, rungs, entry=12.0, invest=6.0, fixed=1.5, scrap=3.0, wear=0.1,
             margin -= 0.6 * capacity
         return margin, np.inf
 
-    def actions(own):
+    def actions(own, rungs):
         if not own:
             return ["out", "enter"]
         return ["exit", "hold"] + ["invest"] * (own < rungs - 1) + ["divest"] * (own > 1)
@@ -131,10 +133,30 @@ def cement(firms, rungs, entry=12.0, invest=6.0, fixed=1.5, scrap=3.0, wear=0.1,
         return {built: 1 - wear, built - 1: wear} if built > 1 and wear else {built: 1}
 
     moving = {"move": move, "start": [0], "world_start": {"mid": 1}}
+    if isinstance(firms, dict):
+        moving["actions"] = lambda own, role: actions(own, rungs[role])
+    else:
+        moving["actions"] = lambda own: actions(own, rungs)
     game = cmg.PopulationGame(
-        firms, actions, reward, 0.9, world_move=lambda world: drift[world], **moving
+        firms, reward=reward, discount=0.9, world_move=lambda world: drift[world], **moving
     )
     return game, Logit(scale)
+
+
+def firm_years(play, actions=False):
+    """Simulated play as statistical offices store it: a row for each firm in the market.
+
+    A firm gets a new id when it enters. A row without a firm marks a year in which none is in.
+    """
+    frame = play.to_frame().rename(columns={"episode": "market", "own": "size", "world": "demand"})
+    is_in, frame["year"] = frame["size"] > 0, frame.step + 1990
+    spells = (~is_in).groupby([frame.market, frame.player]).cumsum()
+    frame["firm"] = frame.groupby(["market", "player", spells]).ngroup().where(is_in)
+    is_empty = ~is_in.groupby([frame.market, frame.year]).transform("any")
+    frame = frame[is_in | (is_empty & ~frame.duplicated(["market", "year"]))]
+    frame = frame.assign(size=frame["size"].where(is_in), action=frame.action.where(is_in))
+    kept = ["market", "year", "firm", "role", "size", "demand", *["action"] * actions]
+    return frame.filter(kept)
 
 
 def budgets(top=30, seed=3):

@@ -177,24 +177,27 @@ def forward_pass(
         if not (latest and latest[0] is stage and all(map(np.array_equal, latest[1], played))):
             tables = _seated(stage).by_place if by_place else _seated(stage)
             latest, inflow = (stage, played), tables.chain(policies_at(horizon, profile, time)).T
-        current = (inflow @ np.pad(current, (0, stage.num_states - size)))[stages.next_states]
-        current = current + start[time + 1]
+        if stage.num_states > size:
+            current = np.append(current, np.zeros(stage.num_states - size))
+        current = (inflow @ current)[stages.next_states] + start[time + 1]
     yield current
 
 
-def horizon_occupancies(horizon: HorizonTables, profile: Profile) -> Profile:
-    """Returns each seat's occupancy of the states and actions under a profile by seat."""
+def horizon_occupancies(horizon: HorizonTables, profile: Profile, seats: Array) -> Iterator[Array]:
+    """Yields some seats' occupancy of the states and actions under a profile by seat."""
     start = horizon.initial[:-1].reshape(horizon.num_times, -1)
-    probabilities, found = np.array(list(forward_pass(horizon, profile, start))), []
-    for seat, policy in enumerate(profile):
-        weights = horizon.units[seat] * horizon.discounts[seat] ** np.arange(horizon.num_times)
-        by_state = (probabilities * weights[:, None]).ravel()
-        end = 0.0 if horizon.undiscounted[seat] else max(1 - by_state.sum(), 0.0)
-        by_state = np.append(by_state, end) * (
-            horizon.timed[seat] if horizon.undiscounted[seat] else 1
-        )
-        found.append(by_state[:, None] * policy)
-    return tuple(found)
+    found = [lazy_zeros(policy.shape) for policy in profile]
+    for time, probabilities in enumerate(forward_pass(horizon, profile, start)):
+        now = slice(time * len(probabilities), (time + 1) * len(probabilities))
+        weights = horizon.units * horizon.discounts**time
+        for own, policy, weight in zip(found, profile, weights, strict=False):
+            np.multiply(policy[now], (weight * probabilities)[:, None], out=own[now])
+    for seat, own in enumerate(found):
+        if horizon.undiscounted[seat]:
+            own[~horizon.timed[seat]] = 0.0
+        else:
+            own[-1] = max(1 - own.sum(), 0.0) * profile[seat][-1]
+    return (found[seat] for seat in seats)
 
 
 def horizon_distribution(game: MarkovGame, profile: Profile, start: Array, path: Array) -> None:

@@ -1,7 +1,9 @@
 """Builds a `Problem`, deciding whether one seat stands for all players of a population."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from cmg_spiel.evaluation.by_role import RoleResults
 from cmg_spiel.evaluation.exploitability import Evaluation
 from cmg_spiel.evaluation.problem import Problem
 from cmg_spiel.model.game import MarkovGame, interface_of
+from cmg_spiel.model.naming.names import LazyTuple
 from cmg_spiel.model.populations.game import PopulationGame, population_tables_of
 from cmg_spiel.model.populations.tables import UNEQUAL
 from cmg_spiel.utilities.equality import all_policies_equal, terms_equal_within_roles
@@ -76,7 +79,9 @@ def evaluation_of_pass(
             means[0], worst if every_start else means[1], (np.zeros(0),) * len(worst)
         )
         gains = by_role.gains.max(keepdims=True)
-    occupancy = horizon_occupancies(horizon, found.profile)
+    # The occupancy takes a second pass, as long as the first, so it waits until it is read.
+    make = functools.partial(horizon_occupancies, horizon, found.profile)
+    occupancy: Any = LazyTuple(len(found.profile), make)
     return Evaluation(
         utilities, gains, float(gains.max()), found.responses, occupancy, _by_role=by_role
     )
@@ -101,6 +106,8 @@ def results_by_player(
         utilities=utilities[owners],
         gains=gains[owners],
         best_responses=responses,
-        occupancy=tuple(occupancy[k] for k in owners),
+        occupancy=occupancy
+        if seats == len(owners) and not roles
+        else tuple(occupancy[k] for k in owners),
     )
     return expanded, tuple(prices[k] for k in owners) if prices else ()

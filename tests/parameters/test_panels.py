@@ -303,7 +303,7 @@ def test_markets_may_be_populations():
     found = cmg.fit(bar, play, {"taste": 0, "crowding": 0.5}, markets=covariates)
     for name, value in truth.items():
         assert abs(found.parameters[name] - value) < 3 * found.standard_errors[name] < 1
-    with pytest.raises(cmg.InputError, match="transitions=True takes no population"):
+    with pytest.raises(cmg.InputError, match="needs a panel of own states"):
         cmg.fit(bar, play, truth, markets=covariates, transitions=True)
 
 

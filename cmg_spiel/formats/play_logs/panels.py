@@ -3,7 +3,6 @@
 The rivals are the other rows of the market and period, and the players who have no row.
 """
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -21,9 +20,6 @@ from cmg_spiel.model.naming.names import value_to_name
 from cmg_spiel.model.naming.spelling import canonical_numeral
 from cmg_spiel.model.populations.game import population_tables_of
 from cmg_spiel.model.populations.roles import values_by_role
-
-_LONG_SILENCE = 5
-"""A market without rows in so many last periods may have left the sample, and not have emptied."""
 
 
 def read_panel_rows(log: Log, game: MarkovGame) -> LogRows:
@@ -172,22 +168,28 @@ class _PanelReader:
         sessions, can_be_empty = self._log.group_ids("session"), self._absent.min() >= 0
         order, calendars = np.lexsort((periods, series)), dict[int, Array]()
         moments, firsts, times, count = np.empty(len(order), int), [], [], 0
+        longest_gap, silences = 0, np.zeros(len(order), int)
         for rows in np.split(order, np.flatnonzero(np.diff(series[order])) + 1):
             own = periods[rows]
             if (session := sessions[rows[0]]) not in calendars:
                 calendars[session] = np.unique(periods[sessions == session])
             listed = calendars[session] if can_be_empty else np.unique(own)
             listed = listed[listed >= own[0]]
-            if np.count_nonzero(listed > own[-1]) >= _LONG_SILENCE:
-                warnings.warn(
-                    f"In {self._sheet.path}, a market has no rows in its last {_LONG_SILENCE} "
-                    "periods or more, and is read as empty there. If markets were observed in "
-                    "different periods, give each such group its own value in a column session.",
-                    stacklevel=2,
-                )
-            moments[rows], count = count + listed.searchsorted(own), count + len(listed)
+            places = listed.searchsorted(own)
+            longest_gap = max(longest_gap, np.diff(places).max(initial=0) - 1)
+            silences[rows[-1]] = len(listed) - 1 - places[-1]
+            moments[rows], count = count + places, count + len(listed)
             firsts.append(rows[own.searchsorted(listed).clip(max=len(own) - 1)])
             times.append(np.append(np.diff(listed) == 1, False))
+        # A silence at the end is taken for an empty market only if others came back from as long.
+        self._sheet.add_faults_where(
+            silences > longest_gap,
+            lambda _: (
+                "its market has no later rows, though others have. If it was empty, add a row for "
+                "its last period, with no player and no own state. If it was no longer observed, "
+                "add a column session that holds each market's last observed period"
+            ),
+        )
         return moments, np.concatenate(firsts), np.concatenate(times)
 
     def _views_of(self, states: Array, worlds: Array, first_rows: Array) -> Array:

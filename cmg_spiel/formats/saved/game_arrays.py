@@ -53,7 +53,10 @@ def encode_names(game: MarkovGame) -> dict[str, Any]:
     names = names_of(game)
     optional = _encode_values(names) | {key: getattr(names, key) for key in _ENDINGS}
     if names.untimed:
-        optional["untimed"] = {"state_names": names.untimed.states, **_encode_values(names.untimed)}
+        optional["untimed"] = {
+            "state_names": names.untimed.states[:],
+            **_encode_values(names.untimed),
+        }
     required = {key: getattr(game, key) for key in NAMES}
     return required | {key: data for key, data in optional.items() if data}
 

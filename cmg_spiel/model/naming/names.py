@@ -141,8 +141,10 @@ def with_time_steps(names: Names, size: int, steps: int, times: int) -> Names:
     """
     states: Any = LazyTuple(times * size + 1, functools.partial(_timed_names, names, size, times))
     values: Any = LazyTuple(len(states), functools.partial(_timed_values, names, size, times))
-    timeline = np.array(np.divmod(np.arange(len(states), dtype=np.int32), size)[::-1])
-    timeline[0, -1] = size
+    timeline = np.empty((2, len(states)), np.int32)
+    timeline[0, :-1].reshape(times, size)[:] = np.arange(size)
+    timeline[1, :-1].reshape(times, size)[:] = np.arange(times)[:, None]
+    timeline[:, -1] = size, times
     timed = names.with_states(states)
     return dataclasses.replace(
         timed, state_values=values, timeline=timeline, steps=steps, arrays=None

@@ -148,9 +148,8 @@ class StateSearch:
                 self._leaving.add(first)
                 if (value := self._roles[origin.role].newcomer) is None:
                     continue
-            if (other := types[self._owns.setdefault(_Own(origin.role, value), first)]) != types[
-                first
-            ]:
+            other = types[self._owns.setdefault(_Own(origin.role, value), first)]
+            if other != types[first]:
                 types[:] = [types[first] if each == other else each for each in types]
 
     def _record_worlds(self, worlds: Iterable[Any]) -> None:
@@ -207,24 +206,25 @@ class StateSearch:
         """Discovers states cheaply, by trying only cases where all players of a type share one
         state and action.
         """
-        old_worlds, old_owns = self._explored
+        (old_worlds, old_owns), checked = self._explored, 0
         while True:
             worlds = _last_keys(self._worlds, len(self._worlds) - len(old_worlds))
             owns = _last_keys(self._owns, len(self._owns) - len(old_owns))
             if not (worlds or owns):
                 return
-            pairs = itertools.product(old_worlds if owns else (), owns)
+            pairs = [(world, own) for own in owns for world in old_worlds]
             old_worlds += worlds
             old_owns += owns
             if max(len(old_worlds), len(old_owns)) > _MAX_STATES:
                 subject = f"This population has more than {_MAX_STATES:,} states"
                 raise InputError(f"{subject}, {self._describe_latest_states()}. {_ENDLESS_ADVICE}")
             # The check takes a time that grows with the states, so it waits for a tenth more.
-            if (10 * np.log(len(old_owns))) // 1 > (10 * np.log1p(len(old_owns) - len(owns))) // 1:
+            if len(old_owns) > 1.1 * checked:
+                checked = len(old_owns)
                 layout, latest = self._layout()[0], self._describe_latest_states()
                 advice = f"It has states {latest}. {SIZE_ADVICE} {_ENDLESS_ADVICE}"
                 layout.check_views_fit_memory(len(old_worlds), 1, advice)
-            for world, own in itertools.chain(itertools.product(worlds, old_owns), pairs):
+            for world, own in [(world, own) for world in worlds for own in old_owns] + pairs:
                 self._explore_state(world, own)
 
     def _explore_state(self, world: Any, own: _Own) -> None:
@@ -251,10 +251,8 @@ class StateSearch:
         def legal_in(given: Mapping[str, Any]) -> list[Any]:
             return self._legal_actions([tuple(map(given.__getitem__, self._actions.names))])[0]
 
-        given, others = (
-            seen_from(own) | {"everyone": counter(everyone)},
-            collections.Counter[_Own](),
-        )
+        given = seen_from(own) | {"everyone": counter(everyone)}
+        others = collections.Counter[_Own]()
         for state in (state for state in everyone if state != own):
             others[_Own(state.role, legal_in(seen_from(state))[0])] += everyone[state]
         for action in legal_in(given):

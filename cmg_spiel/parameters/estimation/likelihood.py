@@ -17,7 +17,7 @@ _RIDGE = 3e-3
 """The ridge of a scoring step, as a share of the Jacobian's resolution."""
 _CONFOUNDED = 1e-4
 """The least entry of the projection on the null space that ties two parameters together."""
-_LOG_ZERO = np.log(1e-9)
+LOG_ZERO = np.log(1e-9)
 _LEAST_EXPECTED = 0.1
 """The floor of a cell's expected count in a scoring step, as a share of its observed count."""
 _BOOTSTRAP_DRAWS = 40
@@ -89,7 +89,8 @@ class Likelihood:
     Args:
         groups: For each cell, the number of the multinomial draw that it is an outcome of.
         is_choice: For each cell, whether it is a choice and not a transition.
-        is_effort: For each cell, whether it is the success or the failure of an `Effort`.
+        is_effort: For each cell, whether it is the success or the failure of an `Effort`, or a
+            next state that may show those.
         shows_policy: For each cell, whether its probability depends on the policy.
     """
 
@@ -141,7 +142,7 @@ class Likelihood:
         The outcomes of an `Effort` count only if their probability is exactly 0.
         """
         logs = cells.log_probabilities
-        is_unplayed = cells.is_unsmoothed & ~self._is_effort & (logs < _LOG_ZERO)
+        is_unplayed = cells.is_unsmoothed & ~self._is_effort & (logs < LOG_ZERO)
         return np.asarray((self.counts > 0) & (is_unplayed | (logs == -np.inf)))
 
     def impossible_efforts_mask(self, cells: CellProbabilities) -> Array:
@@ -150,7 +151,7 @@ class Likelihood:
 
         Scoring steps ignore them, so that the rest of the play can lead away from that corner.
         """
-        is_zero = cells.log_probabilities < _LOG_ZERO
+        is_zero = cells.log_probabilities < LOG_ZERO
         return np.asarray(self._is_effort & (self.counts > 0) & is_zero)
 
     def deviance(self, cells: CellProbabilities) -> Deviance:
@@ -224,7 +225,9 @@ class Likelihood:
 
         expected, is_counted = self.expected_counts(cells), ~self.impossible_efforts_mask(cells)
         # Near an effort's corner, an outcome that is hardly ever seen would seem to tell most.
-        weights = expected * np.where(self._is_effort, np.minimum(expected, 1.0), 1)
+        weights = expected * np.where(
+            self._is_effort & self.is_choice, np.minimum(expected, 1.0), 1
+        )
         if errors == "outer":
             weights = self.counts * is_counted
         _, values, right, norms = self._weighted_scores_svd(np.sqrt(weights), jacobians)
@@ -264,7 +267,7 @@ class Likelihood:
         return np.asarray(by_cluster).reshape(self.num_clusters, size, size)
 
     def _floored_log_probabilities(self, cells: CellProbabilities) -> Array:
-        return np.where(self.impossible_efforts_mask(cells), _LOG_ZERO, cells.log_probabilities)
+        return np.where(self.impossible_efforts_mask(cells), LOG_ZERO, cells.log_probabilities)
 
     def _weighted_scores_svd(
         self, weights: Array, jacobians: Jacobians

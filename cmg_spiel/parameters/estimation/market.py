@@ -13,6 +13,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.parameters import equilibria
 from cmg_spiel.parameters.conditions import UNSMOOTHED, EquilibriumConditions, conditions_at_profile
 from cmg_spiel.parameters.derivatives import implicit_derivative
+from cmg_spiel.parameters.estimation.likelihood import LOG_ZERO
 from cmg_spiel.parameters.estimation.next_states import NextStateCells
 from cmg_spiel.parameters.estimation.observations import Observations, choice_numbering
 from cmg_spiel.parameters.estimation.quotient_cache import CachedDifferences
@@ -22,7 +23,6 @@ from cmg_spiel.solution import Solution
 from cmg_spiel.solving import with_approximation_caveat
 
 _INVERSE_ITERATIONS = 5
-_POLICY_STEP = 1e-4
 _CACHE_BYTES = 3e8
 """The memory that all markets together may use for cached games, and again for factorizations."""
 _NOISE = 1e-7
@@ -66,12 +66,13 @@ class Market:
         policies = stack.states * len(stack.places) + stack.owners
         self.groups = np.append(policies, policies[-1] + 1 + self._transitions.groups)
         self.is_choice = np.arange(len(self.groups)) < stack.size
-        self.shows_policy = self.is_choice | self._transitions.depends_on_policy
+        self.shows_policy = self.is_choice | isinstance(self._transitions, NextStateCells)
         self.is_effort = np.zeros_like(self.is_choice)
         for objective, indices in zip(problem.objectives, stack.places, strict=True):
             for _, shocks in objective.shocks.parts if objective else ():
                 outcomes = [pair[:2] for pair in shocks.nests.pairs] if shocks.nests else []
                 self.is_effort[indices] |= np.isin(objective.choices.actions, outcomes)  # type: ignore[union-attr]
+        self.is_effort |= self.is_effort.any() & self.shows_policy & ~self.is_choice
         game_bytes, budget = problem.interface.size_in_bytes, _CACHE_BYTES / panel_size
         self._differences = CachedDifferences(model, game_bytes * (len(model.names) + 1) < budget)
         self._keeps_factors = panel_size == 1 or 8 * stack.size**2 < budget
@@ -90,6 +91,23 @@ class Market:
             return bool(self.model.symmetric)
         return symmetry_classes(self.model.perturbed_instance.problem).has_interchangeable_players
 
+    def _choice_counts(self, counts: Array | None = None) -> Array:
+        """Returns the `[C]` counts of the choices, with those that the next states imply."""
+        if counts is None:
+            counts = np.bincount(self.cells, self.observations.counts, len(self.groups))
+        counts, later = np.split(counts, [self._stack.size])
+        if not isinstance(self._transitions, NextStateCells):
+            return counts
+        return counts + self._transitions.imputed_counts(self.model.initial.problem.game, later)
+
+    @property
+    def is_mostly_unseen(self) -> bool:
+        """Whether most of the choices that players have lie in states that play never showed."""
+        stack = self._stack
+        is_free = stack.policy_totals_by_choice(np.ones(stack.size)) > 1
+        is_unseen = stack.policy_totals_by_choice(self._choice_counts()) == 0
+        return bool(2 * np.sum(is_free & is_unseen) > is_free.sum())
+
     def empirical_profile(
         self, rng: np.random.Generator | None = None, counts: Array | None = None
     ) -> Profile:
@@ -99,13 +117,7 @@ class Market:
             rng: If given, the profile is drawn from the Dirichlet posterior instead.
             counts: Counts by cell to use in place of the observed ones.
         """
-        if counts is None:
-            counts = np.bincount(self.cells, self.observations.counts, len(self.groups))
-        stack, (counts, later) = self._stack, np.split(counts, [self._stack.size])
-        if isinstance(self._transitions, NextStateCells):
-            counts = counts + self._transitions.imputed_counts(
-                self.model.initial.problem.game, later
-            )
+        stack, counts = self._stack, self._choice_counts(counts)
         totals = stack.policy_totals_by_choice(counts)
         weights = counts + min(1.0, 0.01 * totals[totals > 0].mean() if counts.any() else 1.0)
         if rng:
@@ -283,15 +295,13 @@ class Market:
 
     def _log_changes(self, conditions: EquilibriumConditions, of_policy: Array) -> Array:
         """Returns how much a small change of the log policy changes each cell's log probability."""
-        if not self._transitions.depends_on_policy:
+        if not isinstance(self._transitions, NextStateCells):
             return self._pad_with_transition_cells(of_policy)
         game, policy = conditions.instance.problem.game, conditions.point.policy
-        step = _POLICY_STEP / (np.abs(of_policy[policy > 0]).max() or 1.0)
-        low, high = (
-            self._transitions.probabilities(game, policy * (1 + way * of_policy))
-            for way in (-step, step)
-        )
-        return np.append(of_policy, (high - low) / (step * (high + low) + 1e-300))
+        # At an effort's corner the log policy has no derivative.
+        is_corner = self.is_effort[self.is_choice] & (conditions.point.log_policy < LOG_ZERO)
+        of_next = self._transitions.log_changes(game, policy, np.where(is_corner, 0, of_policy))
+        return np.append(of_policy, of_next)
 
     def _pad_with_transition_cells(self, by_choice: Array) -> Array:
         """Extends a `[C]` array with zeros for the cells of transitions."""

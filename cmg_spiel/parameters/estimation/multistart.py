@@ -78,7 +78,9 @@ def maximize_likelihood(
                 yield _start_from_profiles(best.best.values, None)
             return
         observed, redraw_rng = empirical_profiles(rng), np.random.default_rng(0)
-        yield _start_from_profiles(values, observed)
+        # Frequencies with wide gaps are far from any equilibrium, and a slow way to one.
+        has_gaps = len(panel.markets) == 1 and panel.markets[0].is_mostly_unseen
+        yield _start_from_profiles(values, None if has_gaps else observed)
         # A model may have a kink at a round initial value, and be smooth right beside it.
         has_kink = any(isinstance(error, NotSmoothError) for error in errors)
         smooth_values = panel.model.perturbed_instance.values if has_kink else values
@@ -88,7 +90,7 @@ def maximize_likelihood(
             yield from _starts_towards_other_equilibria(panel, best.best)
         yield from (
             _start_from_profiles(smooth_values, own)
-            for own in (None, observed)
+            for own in ((observed,) if has_gaps and not has_kink else (None, observed))
             if not is_fit_adequate()
         )
         for redraw in range(1 + _REDRAWS):

@@ -7,6 +7,7 @@ the shock's posterior given the players before them.
 """
 
 import numpy as np
+from scipy import special
 
 from cmg_spiel.base.arrays import Array, segment_indices, segment_starts
 from cmg_spiel.errors import InputError
@@ -15,7 +16,7 @@ from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.populations.game import population_tables_of
 from cmg_spiel.model.populations.views import SituationIndices
 
-_IMPUTATION_STEPS = 20
+_IMPUTATION_STEPS, _TINY = 20, 1e-300
 
 
 def encode_steps(game: MarkovGame, steps: PanelSteps) -> Array:
@@ -45,8 +46,6 @@ class NextStateCells:
         observed: What `encode_steps` gave for each observation.
         clusters: Each observation's cluster, which tells apart the moments of different panels.
     """
-
-    depends_on_policy = True
 
     def __init__(self, game: MarkovGame, observed: Array, clusters: Array) -> None:
         rules, (size, width, lanes) = population_tables_of(game).rules, _radices(game)
@@ -84,21 +83,47 @@ class NextStateCells:
             self._latest = game, moves.reshape(len(self._choices), len(shocks), -1)
         return self._latest[1]
 
+    def _by_source(self, game: MarkovGame, weights: Array) -> Array:
+        """Returns `[sources, Z, lanes]`: the sum of `weights * move` over each source's choices."""
+        return np.add.reduceat(weights[:, None, None] * self._moves(game), self._starts)
+
+    def _over_earlier_players(self, by_observation: Array) -> Array:
+        """Returns for each observation the sum of a `[Z]` array over those before it in its market
+        and period.
+        """
+        moments, places = self._places
+        table = np.zeros((moments.max() + 1, places.max() + 2, by_observation.shape[1]))
+        table[moments, places + 1] = by_observation
+        return np.asarray(table.cumsum(axis=1)[moments, places])
+
+    def _posterior(self, game: MarkovGame, by_source: Array) -> Array:
+        """Returns the shock's distribution at each observation, given the players before it."""
+        logs = self._over_earlier_players(np.log(by_source[self._sources, :, self._next] + _TINY))
+        prior = population_tables_of(game).rules.shocks
+        return np.asarray(special.softmax(logs + np.log(prior + _TINY), axis=1))
+
     def probabilities(self, game: MarkovGame, policy: Array) -> Array:
         """Returns the probability of each cell under a policy by choice."""
-        weights = np.where(self._is_seen, 1.0, policy[self._choices])
-        by_source = np.add.reduceat(weights[:, None, None] * self._moves(game), self._starts)
+        by_source = self._by_source(game, np.where(self._is_seen, 1.0, policy[self._choices]))
         if not self._has_shock:
             return by_source.ravel()
-        (moments, places), prior = self._places, population_tables_of(game).rules.shocks
-        factors = np.ones((moments.max() + 1, places.max() + 2, len(prior)))
-        factors[moments, places + 1] = by_source[self._sources, :, self._next] + 1e-300
-        # Scaling each player's factors keeps their product within the range of floats.
-        weights = (
-            prior * (factors / factors.max(axis=2, keepdims=True)).cumprod(axis=1)[moments, places]
-        )
-        posterior = weights / (weights.sum(axis=1, keepdims=True) + 1e-300)
+        posterior = self._posterior(game, by_source)
         return np.asarray(np.einsum("oz,ozl->ol", posterior, by_source[self._sources]).ravel())
+
+    def log_changes(self, game: MarkovGame, policy: Array, of_policy: Array) -> Array:
+        """Returns the derivative of each cell's log probability, from that of the log policy."""
+        weights = np.where(self._is_seen, 1.0, policy[self._choices])
+        by_source = self._by_source(game, weights)
+        change = self._by_source(game, weights * of_policy[self._choices] * ~self._is_seen)
+        if self._has_shock:
+            posterior = self._posterior(game, by_source)
+            ratios = (change / (by_source + _TINY))[self._sources, :, self._next]
+            of_posterior = self._over_earlier_players(ratios)
+            of_posterior -= (posterior * of_posterior).sum(axis=1, keepdims=True)
+            by_source = by_source[self._sources]
+            change = change[self._sources] + of_posterior[..., None] * by_source
+            change, by_source = (np.einsum("oz,ozl->ol", posterior, x) for x in (change, by_source))
+        return np.asarray(change / (by_source + _TINY)).ravel()
 
     def imputed_counts(self, game: MarkovGame, counts: Array) -> Array:
         """Returns the expected count of each unseen choice, given the next states.
@@ -113,7 +138,7 @@ class NextStateCells:
         found = np.ones(len(moves))
         for _ in range(_IMPUTATION_STEPS):
             joint = found[:, None] * moves
-            totals = np.add.reduceat(joint, self._starts) + 1e-300
+            totals = np.add.reduceat(joint, self._starts) + _TINY
             found = (joint * (seen / totals)[self._owners]).sum(axis=1)
         return np.bincount(self._choices, found * ~self._is_seen, tables.choices[0].size)
 

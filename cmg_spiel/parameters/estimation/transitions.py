@@ -24,8 +24,6 @@ class TransitionCells:
         groups: For each cell, the index of its move among the observed moves.
     """
 
-    depends_on_policy = False
-
     def __init__(self, game: MarkovGame, observed: Array) -> None:
         moves, listed = np.unique(observed // game.num_states), observed
         if len(moves):

@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 import pyspiel
 import pytest
+from open_spiel.python.algorithms import expected_game_score
 
 import cmg_spiel as cmg
 from cmg_spiel.utilities import Cap
@@ -32,8 +33,14 @@ def test_a_horizon_that_the_user_sets_counts():
     output = run_command("solve", "--game=cmg_ipd(horizon=3)", "--json")[1]
     assert json.loads(output)["returns"] == pytest.approx([returns] * 2)
     assert cmg.tabularize("cmg_ipd").num_states == 4
-    with pytest.raises(cmg.InputError, match="episodic=False"):
-        cmg.solve("cmg_pollution_tax(players=2,horizon=3)")
+
+
+def test_a_horizon_of_a_population_counts():
+    name = "cmg_pollution_tax(players=2,horizon=3)"
+    game, solution = pyspiel.load_game(name), cmg.solve(name)
+    played = expected_game_score.policy_value(game.new_initial_state(), solution.policy)
+    assert solution.converged and solution.returns == pytest.approx(played)
+    assert cmg.tabularize(name, episodic=True).states == solution.game.states
 
 
 def test_a_policy_has_no_clock_only_where_none_is_needed(tmp_path):
