@@ -77,8 +77,8 @@ def solve(
         game: A `pyspiel.Game`, a game string, the path of a game file or a `MarkovGame`. It is
             solved as it is played. Without terms, a solver or a start, the policy has no clock if
             that is an equilibrium under the game's time limit too.
-        utility: A term or a sum of terms for every player, or a list with one entry per player.
-            It is added to the expected reward.
+        utility: A term or a sum of terms for every player, a list with one entry per player, or a
+            dict by player or by role. It is added to the expected reward.
         solver: If left out, `Homotopy()` and `NashIteration()` take turns.
         tolerance: The largest gain that counts as converged, as a share of a player's reward range.
         progress: Whether to show a progress bar; by default on a terminal only.

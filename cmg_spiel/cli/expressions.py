@@ -64,7 +64,7 @@ def parse_utility(
                 )
             case "groups":
                 return [names] if isinstance(names, list) else names
-            case "shared":
+            case "shared" | "traded":
                 return _BOOLEANS.get(str(names).lower(), names)
             case "state" | "action" | "first" | "second":
                 known = sum(game.action_names, ()) if key == "action" else game.state_names

@@ -74,9 +74,9 @@ _FLAGS: dict[str, Any] = {
         "'PLAYER: terms' is for one player; repeat the flag to add more; 'none' is for rewards "
         "alone. The terms: entropy(weight), imitation(reference, weight), balance(first, second, "
         "weight), cap(state, action, limit, weight), limit(cost, at_most, at_least, weight, "
-        "shared), safe_region(action_target, action_radius, state_target, state_radius, weight), "
-        "inequity_aversion(envy, guilt), logit(scale, groups), probit(scale). A cap or limit "
-        "without a weight is hard. A limit's cost is a further column of the game's table.",
+        "shared, traded), safe_region(action_target, action_radius, state_target, state_radius, "
+        "weight), inequity_aversion(envy, guilt), logit(scale, groups), probit(scale). A cap or "
+        "limit without a weight is hard. A limit's cost is a further column of the game's table.",
     ),
     "solver": (
         _TEXT,

@@ -103,6 +103,8 @@ def test_a_limit_reads_its_cost_from_a_column(run, tmp_path):
 
     shared = solved("limit(smoke, 0.75, shared=true)")
     assert shared["utilities"] == pytest.approx([1, 2], abs=1e-6)
+    traded = solved("limit(catch, 1.2, traded=true)")
+    assert traded["prices"][0] == traded["prices"][1] and traded["prices"][0][0] > 0
     assert solved("limit(cost=catch, at_most=0.6)")["utilities"] == pytest.approx(
         [1.2, 1.4], abs=1e-6
     )

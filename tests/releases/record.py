@@ -19,6 +19,7 @@ import pathlib
 import re
 import sys
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -127,7 +128,7 @@ def plain(value):
         return {"class": type(value).__name__, **fields}
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, Sequence) and not isinstance(value, str):
         return list(map(plain, value))
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
@@ -135,7 +136,11 @@ def plain(value):
 def contents_of_game(game):
     if isinstance(game, cmg.PopulationGame):
         views = {"views": plain(game.state_names), "initial of views": plain(game.initial)}
-        return contents_of_game(game.to_markov_game()) | views
+        with contextlib.suppress(cmg.InputError):
+            return contents_of_game(game.to_markov_game()) | views
+        # With newcomers there are no named players. Rounded values tell the rules instead.
+        uniform = game.legal[0] / game.legal[0].sum(axis=1, keepdims=True)
+        return views | {"values": plain(cmg.evaluate(game, uniform).values.round(6) + 0.0)}
     moves = game.sparse_transitions.tocoo()
     names = ("state_names", "action_names", "player_names")
     names += ("states", "acting", "rewards", "discounts", "initial", "legal")
@@ -307,6 +312,29 @@ def solutions():
         yield f"{name}.json", cmg.solve(game, utility, solver=solver)
 
 
+def solutions_of_version_4():
+    """What earlier versions of the format could not hold."""
+
+    def firms(newcomer):
+        def reward(role, own, action, rivals):
+            return own * (len(role) - rivals.of("chain")[1]) / 4 - (action == "in")
+
+        def move(action):
+            return {1 if action == "in" else None: 1}
+
+        roles, settings = {"chain": 2, "shop": 1}, {"start": [0], "newcomer": newcomer}
+        return cmg.PopulationGame(roles, ["in", "out"], reward, 0.75, move=move, **settings)
+
+    permits = utilities.Limit(lambda action: action == "in", 0.25, traded=True)
+    calls = {
+        "roles": (firms(0), {"chain": utilities.Logit(0.5), "shop": None}),
+        "permits": (firms(None), permits + utilities.Logit(0.5)),
+        "horizon": (cmg.finite_horizon(array_game(), 2, terminal_values=[1, 2, 3]), None),
+        "population_horizon": (cmg.finite_horizon(firms(0), 2), utilities.Logit(0.5)),
+    }
+    yield from ((f"{name}.json", cmg.solve(*call)) for name, call in calls.items())
+
+
 def games():
     yield from ((f"arrays{suffix}", array_game()) for suffix in (".npz", ".csv", ".tsv", ".xlsx"))
     yield from ((f"in_turns{suffix}", "nim(pile_sizes=1;3)") for suffix in (".npz", ".csv"))
@@ -367,7 +395,7 @@ def record(released, folder):
     for name, game in games():
         cmg.write_game(game, folder / "games" / name)
         contents[f"games/{name}"] = contents_of_game(cmg.read_game(folder / "games" / name))
-    for name, solution in solutions():
+    for name, solution in [*solutions(), *solutions_of_version_4()]:
         solution.save(folder / "solutions" / name)
     for name in ("arrays", "stock_in_turns"):
         for suffix in (".csv", ".json"):

@@ -1,6 +1,7 @@
 """What a release offered still works, and what it wrote still opens.
 
 Each folder here was written by `record.py` under the release that it is named for. Never edit one.
+`version_4` has samples of that format alone.
 """
 
 import functools
