@@ -1,7 +1,11 @@
-"""The manual's Python runs and prints what it shows, and its links lead somewhere."""
+"""The manual's code runs and prints what it shows, and its links lead somewhere."""
 
+import contextlib
+import os
 import pathlib
 import re
+import signal
+import socket
 import subprocess
 import sys
 
@@ -11,6 +15,7 @@ from tests.releases.record import code_of, pages_of
 
 PAGES = pages_of(pathlib.Path(__file__).parent.parent)
 SHOWN = re.compile(r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.M | re.S)
+JAXMARL_BANNER = re.compile(r".*[Ss]ubmoduled environments.*\n")
 
 
 def assert_runs(code, folder):
@@ -24,7 +29,8 @@ def assert_runs(code, folder):
 def outputs_of(page, folder):
     """What each block of Python prints."""
     blocks = [code for code, _ in SHOWN.findall(page.read_text("utf-8"))]
-    return assert_runs('print("\\f", end="")\n'.join(blocks), folder).split("\f")
+    printed = assert_runs('print("\\f", end="")\n'.join(blocks), folder)
+    return JAXMARL_BANNER.sub("", printed).split("\f")
 
 
 def words_and_numbers(text):
@@ -38,10 +44,39 @@ def words_and_numbers(text):
 def test_the_python_runs_and_prints_what_is_shown(page, tmp_path):
     blocks = SHOWN.findall(page.read_text("utf-8"))
     for (_, shown), printed in zip(blocks, outputs_of(page, tmp_path), strict=True):
-        if shown:
-            (words, numbers), expected = words_and_numbers(printed), words_and_numbers(shown)
-            assert words == expected[0]
-            assert numbers == pytest.approx(expected[1], rel=1e-4, abs=1e-6)
+        (words, numbers), expected = words_and_numbers(printed), words_and_numbers(shown)
+        assert words == expected[0]
+        assert numbers == pytest.approx(expected[1], rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if code_of(p, "sh")], ids=lambda p: p.name)
+@pytest.mark.slow
+def test_the_shell_commands_run(page, tmp_path):
+    """All but the README's, which set up the environment that this test runs in."""
+    path = os.pathsep.join([str(pathlib.Path(sys.executable).parent), os.environ["PATH"]])
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        # Dask's usual port may be that of a real scheduler.
+        code = code_of(page, "sh").replace("8786", str(server.getsockname()[1]))
+    with open(tmp_path / "output", "w") as output:
+        shell = subprocess.Popen(
+            ["bash", "-e", "-c", code],
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path},
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+        status = shell.wait()
+    with contextlib.suppress(ProcessLookupError):
+        # A page may leave a scheduler running in the background.
+        os.killpg(shell.pid, signal.SIGKILL)
+    assert status == 0, (tmp_path / "output").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_block_has_a_language_that_is_not_run(page):
+    languages = set(re.findall(r"^```(\w+)", page.read_text("utf-8"), re.M))
+    assert languages <= {"python", "sh", "text"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
