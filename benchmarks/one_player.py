@@ -27,10 +27,8 @@ def solvers_for(game):
     """By name, functions that give the seconds taken and each state's action."""
     legal, discount = game.legal[0], game.discounts[0]
     states, actions = np.nonzero(legal)
-    rewards, moves = (
-        game.rewards[0][legal],
-        sparse.csr_matrix(game.sparse_transitions[legal.ravel()]),
-    )
+    rewards = game.rewards[0][legal]
+    moves = sparse.csr_matrix(game.sparse_transitions[legal.ravel()])
     epsilon = 1e-7 * np.ptp(rewards) / (1 - discount)
     firsts = np.searchsorted(states, np.arange(game.num_states + 1))
 

@@ -140,10 +140,8 @@ def seeded(seed):
     game = cmg.PopulationGame(**random_arguments(seed, players, owns) | {"discount": discount})
     if "b" not in game.action_names[0]:
         return None
-    most, effort = (
-        0.7 * cmg.solve(game).occupancy[0][:, 0].sum() + 0.05,
-        Effort("b", "a", np.square),
-    )
+    most = 0.7 * cmg.solve(game).occupancy[0][:, 0].sum() + 0.05
+    effort = Effort("b", "a", np.square)
     terms = [
         *(None, Logit(0.02), Entropy(0.02), Cap(None, "a", most), effort),
         Limit(lambda crowd: crowd["a"] / players, most, shared=True),

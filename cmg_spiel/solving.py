@@ -316,11 +316,9 @@ def evaluate(
     )
     if classes and every_start:
         raise InputError("observed_gains are from the game's start. Leave out every_start.")
-    tables, objectives, seated = (
-        problem.interface,
-        problem.objectives,
-        problem.profile_by_seat(profile),
-    )
+    tables = problem.interface
+    objectives = problem.objectives
+    seated = problem.profile_by_seat(profile)
     with clock.with_time_limit(seconds) as deadline:
         occupancy = occupancies(tables, seated)
         objectives = limits.allocate_permits(tables, objectives, seated, occupancy)

@@ -65,10 +65,8 @@ class _StepSolver:
         outcome = driver.run_solver(
             problem, NashIteration() if is_plain else DefaultSolver(), False
         )
-        self._latest, self.stop = (
-            (game, problem.expand_to_all_players(outcome.profile)),
-            outcome.stop,
-        )
+        self._latest = (game, problem.expand_to_all_players(outcome.profile))
+        self.stop = outcome.stop
         if not outcome.converged:
             self.failure = f"At the time {time}: {outcome.message}"
         return outcome.profile

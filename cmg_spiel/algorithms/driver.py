@@ -168,10 +168,8 @@ def _build_outcome(
         # Against play that is no equilibrium, a limit out of reach says nothing of the game.
         words = limits.describe_violations(broken, problem.seat_names, blames_others=converged)
         parts = [words, "" if converged else f"With a penalty for a limit, {finding}", reason]
-        converged, finding = (
-            False,
-            " ".join(["a hard limit is broken.", *dict.fromkeys(filter(None, parts))]),
-        )
+        converged = False
+        finding = " ".join(["a hard limit is broken.", *dict.fromkeys(filter(None, parts))])
     elif limits.have_hard_limits(problem.objectives):
         finding += " The hard limits hold, and a deviation must keep within them."
         if not converged and monitor.solved and monitor.solved.violations:

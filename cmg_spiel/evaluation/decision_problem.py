@@ -169,10 +169,8 @@ class SolvableMDP(MDP):
         tables, choices = self.tables, self.choices
         totals, continued = np.zeros((2, tables.num_states))
         for states in layers:
-            rows, firsts = (
-                segment_indices(choices.starts, states),
-                segment_starts(choices.counts[states])[:-1],
-            )
+            rows = segment_indices(choices.starts, states)
+            firsts = segment_starts(choices.counts[states])[:-1]
             options = rewards[rows] + tables.transitions[rows] @ continued
             totals[states] = np.maximum.reduceat(options, firsts)
             continued[states] = totals[states] * tables.continuation[0, states]

@@ -31,19 +31,15 @@ def backward_induction(episodes: TimeLimitedTables, profile: Profile) -> Episode
     )
     returns, best_returns = np.empty((2, tables.num_players))
     for player, own in enumerate(tables.moves.choices):
-        averager, policy = (
-            tables.moves.probability_matrix(profile, player),
-            own.pack(profile[player]),
-        )
+        averager = tables.moves.probability_matrix(profile, player)
+        policy = own.pack(profile[player])
         transitions = tables.discounts[player] * (averager @ tables.transitions)
         rewards, last = (
             averager @ each[player] for each in (tables.rewards, episodes.last_rewards)
         )
         steps = episodes.steps - 1
-        chain, expected = (
-            weighted_segment_sums(policy, own.starts, transitions),
-            own.totals(policy * rewards),
-        )
+        chain = weighted_segment_sums(policy, own.starts, transitions)
+        expected = own.totals(policy * rewards)
         values = _finite_horizon_values(
             chain, expected, own.totals(policy * last), np.ones_like(own.counts), steps
         )

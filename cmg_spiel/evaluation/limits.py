@@ -128,10 +128,8 @@ def penalty_weight_above_prices(
     It is the smallest such weight of `penalty_weight_schedule`, or the largest weight if none is
     enough.
     """
-    scales, weights = (
-        utility_scales(game, objectives),
-        np.array(penalty_weight_schedule(objectives)),
-    )
+    scales = utility_scales(game, objectives)
+    weights = np.array(penalty_weight_schedule(objectives))
     relative_prices = [
         price / scales[each.player] * abs(limit.unit)
         for each, own in zip(objectives, prices, strict=False)

@@ -108,11 +108,9 @@ def _policy_iteration(problem: MDP, policy: Array, rewards: Array) -> tuple[Arra
 
     The initial `policy` must have finite values: with discount 1, it must reach the end.
     """
-    tables, choices, advantages_of = (
-        problem.tables,
-        problem.choices,
-        _AdvantageCalculator(problem.tables),
-    )
+    tables = problem.tables
+    choices = problem.choices
+    advantages_of = _AdvantageCalculator(problem.tables)
     may_sweep = sparse.issparse(tables.transitions) and not problem.is_regularized
 
     def improve(policy: Array, values: Array) -> tuple[Array, Array, Array]:

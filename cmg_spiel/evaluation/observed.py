@@ -90,10 +90,8 @@ class _Ascent:
         classes: Array,
     ) -> None:
         self._game, self._hard, self._profile = game, objective, profile
-        self._scale, objective = (
-            game.reward_ranges[player],
-            objective or Objective.zero(game, player),
-        )
+        self._scale = game.reward_ranges[player]
+        objective = objective or Objective.zero(game, player)
         penalized = objective.with_hard_limits_as_penalties(limits.WEIGHTS[0] * self._scale)
         self._problem, faced = best_response_problem(game, penalized, profile, player, Target())
         self._objective, self._choices = faced or None, game.choices[player]

@@ -93,11 +93,9 @@ def results_by_player(
     """Returns an evaluation and prices by seat with one entry for each player."""
     seats, roles = len(found.utilities), interface_of(game).roles
     owners, occupancy = np.arange(game.num_players) % seats, found.occupancy
-    responses, utilities, gains = (
-        found.best_responses * (len(owners) // seats),
-        found.utilities,
-        found.gains,
-    )
+    responses = found.best_responses * (len(owners) // seats)
+    utilities = found.utilities
+    gains = found.gains
     if roles and found._by_role:
         (utilities, gains, prices, _), owners = found._by_role, roles.of_players
         occupancy = roles.split_occupancy(occupancy[0])

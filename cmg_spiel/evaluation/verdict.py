@@ -87,10 +87,8 @@ def compute_verdict(
     occupancy = occupancies(game, profile)
     objectives = limits.allocate_permits(game, problem.objectives, profile, occupancy)
     found = best_deviations(game, objectives, profile, occupancy, search, estimates=estimates)
-    evaluation, prices = (
-        evaluation_from_deviations(found, occupancy),
-        tuple(each.prices for each in found),
-    )
+    evaluation = evaluation_from_deviations(found, occupancy)
+    prices = tuple(each.prices for each in found)
     if target.temperature:
         found = best_deviations(game, objectives, profile, occupancy, search, target)
     if problem.has_shared_limits:

@@ -161,10 +161,8 @@ class _GridDynamics:
 
         counts = np.array(list(map(len, odds)))
         lengths[moves], outcomes = counts[kinds], segment_indices(segment_starts(counts), kinds)
-        reached, entries = (
-            wanted.repeat(lengths, axis=1),
-            segment_indices(segment_starts(lengths), moves),
-        )
+        reached = wanted.repeat(lengths, axis=1)
+        entries = segment_indices(segment_starts(lengths), moves)
         staying = cells.repeat(counts[kinds], axis=1)
         reached[:, entries] = np.where(
             np.concatenate(late)[outcomes].T, reached[:, entries], staying

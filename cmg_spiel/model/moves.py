@@ -282,10 +282,8 @@ def rival_probabilities(probabilities: Sequence[Array] | Array) -> Array:
     """
     if len(probabilities) == 2:
         return np.asarray(probabilities[::-1])
-    product, later = (
-        np.empty((len(probabilities), len(probabilities[0]))),
-        np.ones(len(probabilities[0])),
-    )
+    product = np.empty((len(probabilities), len(probabilities[0])))
+    later = np.ones(len(probabilities[0]))
     product[0] = 1.0
     for player in range(1, len(probabilities)):
         np.multiply(product[player - 1], probabilities[player - 1], out=product[player])

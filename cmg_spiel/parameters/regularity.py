@@ -94,10 +94,8 @@ def _tie_message(conditions: EquilibriumConditions) -> str:
 
     It fails if an unplayed action is as good as the best, or a limit only just binds.
     """
-    indices, first_policy = (
-        conditions.unsmoothed_probability_indices,
-        conditions.equations.first_policy,
-    )
+    indices = conditions.unsmoothed_probability_indices
+    first_policy = conditions.equations.first_policy
     tied = indices[np.abs(conditions.with_exact_action_losses().point.coordinates[indices]) < _TIE]
     if not len(tied):
         return ""

@@ -51,12 +51,10 @@ def weighted_terms_function(
         return scatter(tables.moves.shape, tables.moves.indices_in_dense_table(), occupancy)
 
     def welfare(occupancy: Any) -> Any:
-        total, players = (
-            0.0,
-            tuple(
-                scatter(own.legal.shape, own.cells[matrix.col], matrix.data * occupancy[matrix.row])
-                for own, matrix in zip(tables.choices, marginalizers, strict=False)
-            ),
+        total = 0.0
+        players = tuple(
+            scatter(own.legal.shape, own.cells[matrix.col], matrix.data * occupancy[matrix.row])
+            for own, matrix in zip(tables.choices, marginalizers, strict=False)
         )
         for each in objectives:
             own, weight = players[each.player], weights[each.player]

@@ -110,10 +110,8 @@ class Optimum:
             states += f"\nThe {_SHOWN_STATES} most visited of {len(occupancy):,} states."
         profile = self.profile or (np.zeros(0),) * game.num_players
         seats = printout.player_labels_to_print(game, profile, self.utilities)
-        unit, utilities = (
-            printout.utility_unit_text(game),
-            printout.zero_small_values(game, self.utilities),
-        )
+        unit = printout.utility_unit_text(game)
+        utilities = printout.zero_small_values(game, self.utilities)
         players = [[label, f"{utilities[i]:.6g}"] for i, label in seats.items()]
         return (
             f"{printout.describe_size(game)}\n\n{states}\n\n"

@@ -79,11 +79,9 @@ class JointActionChoices(PlannerChoices):
 
     def __init__(self, game: MarkovGame) -> None:
         tables, self._action_names = tables_of(game), game.action_names
-        self._moves, self.transitions, self.rewards = (
-            tables.moves,
-            tables.transitions,
-            tables.rewards,
-        )
+        self._moves = tables.moves
+        self.transitions = tables.transitions
+        self.rewards = tables.rewards
         self.choices = Choices.from_counts(tables.moves.counts)
 
     def candidate_profiles(self, policy: Array) -> list[Profile]:
@@ -121,11 +119,9 @@ class CrowdChoices(PlannerChoices):
                 "optimum takes no population with own states, roles or an end. Use its "
                 "to_markov_game()."
             )
-        rules, views, places = (
-            tables.rules,
-            tables.rules.views,
-            tables.moves.rows.situation_indices(),
-        )
+        rules = tables.rules
+        views = tables.rules.views
+        places = tables.moves.rows.situation_indices()
         self._moves, self._own, self._actions = tables.moves, tables.choices[0], rules.words.actions
         self._num_players, count = game.num_players, views.num_argument_values("crowd")
         keys, choice_of = np.unique(places.views * count + places.crowds, return_inverse=True)

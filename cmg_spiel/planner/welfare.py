@@ -80,11 +80,9 @@ class Welfare:
 
     def utilities(self, occupancy: Array) -> Array:
         """Returns each seat's utility at a `[P]` occupancy, with no penalty for hard limits."""
-        rewards, is_endless, occupancy = (
-            self._planner.rewards,
-            occupancy == np.inf,
-            finite_part(occupancy),
-        )
+        rewards = self._planner.rewards
+        is_endless = occupancy == np.inf
+        occupancy = finite_part(occupancy)
         utilities = np.where(rewards[:, is_endless].any(axis=1), -np.inf, rewards @ occupancy)
         for seat, part in self._lifted.items():
             utilities[seat] += part.with_hard_limits_as_penalties(0).value(occupancy)

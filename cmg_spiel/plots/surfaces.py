@@ -109,10 +109,8 @@ def draw_surfaces(part: Any, solution: Solution, plane: StateGrid) -> tuple[floa
         axes.locator_params(integer=not np.any(np.concatenate(plane.ticks) % 1), nbins=6)
 
     for position, (player, label) in enumerate(players, 1):
-        (policy, title), name = (
-            _scalar_policy_summary(solution, player),
-            style.short_label(label, 16),
-        )
+        policy, title = _scalar_policy_summary(solution, player)
+        name = style.short_label(label, 16)
         draw_surface(
             position, np.where(game.acting[player], policy, np.nan), f"{name}: {title}", "Blues"
         )

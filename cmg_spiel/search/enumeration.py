@@ -102,10 +102,8 @@ def _polytope_vertices(matrix: Array) -> dict[int, Array]:
     seen, vertices = {frozenset(pending[0][1])}, {}
     while pending:
         tableau, basis = pending.pop()
-        values, determinant = (
-            dict(zip(basis, tableau[:, 0], strict=True)),
-            tableau[0, column_of[basis[0]]],
-        )
+        values = dict(zip(basis, tableau[:, 0], strict=True))
+        determinant = tableau[0, column_of[basis[0]]]
         point = [values.get(variable, 0) for variable in range(size)]
         if total := sum(point):
             positive = sum(1 << variable for variable, value in values.items() if value)

@@ -144,10 +144,8 @@ class EquilibriumGuesser:
         repeats: Counter[bytes] = Counter()
         ranked = {}
         for run in np.lexsort((np.count_nonzero(policies, axis=(0, 1, 2)), losses)).tolist():
-            support, outcome = (
-                np.packbits(policies[..., run] > 0).tobytes(),
-                outcomes[run].tobytes(),
-            )
+            support = np.packbits(policies[..., run] > 0).tobytes()
+            outcome = outcomes[run].tobytes()
             if support not in self._seen_supports and support not in ranked:
                 repeats[outcome] += 1
                 ranked[support] = losses[run] * repeats[outcome] ** 2, run, support

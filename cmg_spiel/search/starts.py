@@ -110,10 +110,8 @@ class _StartSampler:
         problem = (
             with_termination_probability(problem, _LEAK) if problem.tables.can_stall else problem
         )
-        self._tables, self._symmetric_states = (
-            problem.tables,
-            player_symmetry_state_map(problem.game),
-        )
+        self._tables = problem.tables
+        self._symmetric_states = player_symmetry_state_map(problem.game)
         self._best_plan = functools.cache(functools.partial(best_cooperative_profile, self._tables))
         self._planned: set[tuple[int, ...]] = set()
 

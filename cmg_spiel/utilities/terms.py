@@ -206,10 +206,8 @@ class SafeRegion(Term):
             ("action", actions, 1.0 * zero.acting[states], self.action_target, self.action_radius),
             ("state", states, np.ones(len(states)), self.state_target, self.state_radius),
         ):
-            name, own = (
-                f"SafeRegion's {kind}_target",
-                labels_of_kind(kind, names_of(game), zero.player),
-            )
+            name = f"SafeRegion's {kind}_target"
+            own = labels_of_kind(kind, names_of(game), zero.player)
             target = checks.float_array(name, labelled.align_by_labels(name, given, own))
             count = game.num_states if kind == "state" else game.num_actions[zero.player]
             if target.shape != (count,) or not np.isfinite(target).all():

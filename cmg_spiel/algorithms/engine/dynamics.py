@@ -185,10 +185,8 @@ def estimate_gain(game: Lagrangian, state: DynamicsState, look_ahead: int) -> Ga
     play = game.operator.against_policy(state.policy)
     at = _evaluation_sweeps(game, play, state.at, _CATCHING_UP)
     q_values, _, levels = _bellman_backup(game, play, at)
-    values, priced = (
-        game.priced_reward(at.values, at.prices),
-        game.priced_reward(q_values, at.prices),
-    )
+    values = game.priced_reward(at.values, at.prices)
+    priced = game.priced_reward(q_values, at.prices)
     found = EvaluatedPolicy(
         state.policy, at.prices, at.occupancy, values[None], priced[None], levels
     )

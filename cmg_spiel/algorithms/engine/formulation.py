@@ -77,10 +77,8 @@ class FirstOrderProblem:
         """Returns `[1 + K, A, N]`: the parts of the terms' reward and of the `K` priced costs that
         do not depend on the rivals' actions.
         """
-        nodes, streams = (
-            self.nodes,
-            self.nodes.from_choice_arrays(self.pricing.costs(by_move=False)),
-        )
+        nodes = self.nodes
+        streams = self.nodes.from_choice_arrays(self.pricing.costs(by_move=False))
         slopes = (
             nodes.from_choice_arrays([own.slopes for own in self.objectives])
             / self.scales[nodes.owners]
@@ -209,10 +207,8 @@ def build_regularizer(
             won, lost = is_own & (actions == success), is_own & (actions == failure)
             both, (knots, slopes) = won.any(axis=0) & lost.any(axis=0), curve.marginals
             rewards -= ~both * (won * curve.costs[-1] + lost * curve.costs[0]) / units[i]
-            costs, temperature = (
-                np.interp(knots, curve.points, curve.costs),
-                logit[both].max(initial=0),
-            )
+            costs = np.interp(knots, curve.points, curve.costs)
+            temperature = logit[both].max(initial=0)
             tables = knots, costs / units[i], slopes / units[i], special.logit(knots[1:-1])
             efforts.append(EffortCostTable(won & both, lost & both, *tables, temperature or None))
     grouped = by_node("group_scale")

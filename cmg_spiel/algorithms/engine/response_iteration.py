@@ -88,11 +88,9 @@ def _take_pass(
     """Takes one pass of value iteration: it computes the regularized best response to the Q-values,
     applies a Bellman backup, and extrapolates by Anderson acceleration.
     """
-    xp, regularizer, pull = (
-        array_namespace(state.q_values),
-        game.regularizer,
-        _proximal_weight(game, settings),
-    )
+    xp = array_namespace(state.q_values)
+    regularizer = game.regularizer
+    pull = _proximal_weight(game, settings)
     policy, values = state.q_values, state.q_values[0]
     if regularizer.scales is not None:
         policy, values = regularizer.best_response(state.q_values)

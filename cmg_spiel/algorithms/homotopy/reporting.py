@@ -39,11 +39,9 @@ def step_work(problem: Problem) -> float:
     """Estimates the seconds that one step along the logit path takes, from the game's size."""
     tables, has_prices = problem.interface, any_needs_occupancy(problem.objectives)
     has_flows = has_prices and not _should_eliminate_occupancy(problem)
-    players, entries, choices = (
-        tables.num_players,
-        tables.num_transitions,
-        problem.action_counts_by_state,
-    )
+    players = tables.num_players
+    entries = tables.num_transitions
+    choices = problem.action_counts_by_state
     unknowns = (players + has_flows) * tables.num_states
     unknowns += sum(len(each.offsets) for each in problem.objectives if each)
     solving = 8e-11 * unknowns**3 if unknowns <= 1000 else 6e-5 * unknowns * (1 + 2 * has_flows)

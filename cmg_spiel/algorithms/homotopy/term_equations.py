@@ -135,10 +135,8 @@ class TermEquations:
         self.flows = {i: self._reserve_unknowns(tables.num_states) for i in owners}
         self.curvatures = np.zeros(self.size - first_log)
         self.curvatures[-len(owners) * tables.num_states :] = self.entropy_weights.max()
-        self.solves_flows, self._num_solved = (
-            solves_flows,
-            solves_flows * len(owners) * tables.num_states,
-        )
+        self.solves_flows = solves_flows
+        self._num_solved = solves_flows * len(owners) * tables.num_states
         self.size -= self._num_solved
         self.curvatures = self.curvatures[: self.size - first_log]
         leaking = tables.sources + LEAK * tables.units[:, None]
@@ -222,10 +220,8 @@ class TermEquations:
         tables = self.tables
         joint = opponents[0] * policy[self.stack.parts[0]]
         residual, inflows, all_pieces = np.zeros(self.size), [], []
-        given, chain = (
-            unknowns,
-            self._chain_under_joint_policy(joint) if self.solves_flows else None,
-        )
+        given = unknowns
+        chain = self._chain_under_joint_policy(joint) if self.solves_flows else None
         if chain:
             self.set_log_occupancy(unknowns := np.pad(given, (0, self._num_solved)), chain)
         for owner, visits in () if chain else self.flows.items():

@@ -90,10 +90,8 @@ class AnnealedDynamics(Method):
         )
         policy = formulation.nodes.policy(task.start or task.prior)
         state = beginning = dynamics.initial_state(formulation.lagrangian, policy)
-        tuning, temperature = (
-            self.first,
-            self.restart_temperatures[0] if task.start else self.first_temperature,
-        )
+        tuning = self.first
+        temperature = self.restart_temperatures[0] if task.start else self.first_temperature
         for attempt in range(self.attempts):
             slowness, most = 1 + self.slowdown * attempt, np.inf if attempt else self.divergent_gain
             state, least = yield from self._run_attempt(
@@ -129,11 +127,9 @@ class AnnealedDynamics(Method):
         A gain above `most`, before any was calm, ends it at once and is returned instead.
         """
         tolerance = problem.tolerance * (problem.interface.reward_ranges / problem.scales).min()
-        stall, least, windows = (
-            StallCounter(),
-            1.0,
-            max(round(self.check_interval / tuning.window), 1),
-        )
+        stall = StallCounter()
+        least = 1.0
+        windows = max(round(self.check_interval / tuning.window), 1)
         has_kept_limits = False
         while stall.stalled_steps < self.patience * (
             slowness + max(math.log10(self.small_gain / least), 0)

@@ -44,10 +44,8 @@ class BestResponseDynamics(Method):
         while stall.stalled_steps < self.patience:
             largest = 0.0
             for player, own in enumerate(game.choices):
-                faced, policy = (
-                    game.faced_by(player, tuple(profile)).tables,
-                    own.pack(profile[player]),
-                )
+                faced = game.faced_by(player, tuple(profile)).tables
+                policy = own.pack(profile[player])
                 alone = SolvableMDP(faced, own.uniform(), shocks=shocks[player])
                 best, gains = alone.best_policy_and_gain_bounds(policy, faced.rewards[0])
                 # Under shocks a gain is the square of an error in the policy.
@@ -60,10 +58,8 @@ class BestResponseDynamics(Method):
                 if gain > self.aim * problem.tolerance or (
                     not task.start and profile[player] is prior[player]
                 ):
-                    profile[player], largest = (
-                        own.spread(best),
-                        max(largest, gain, problem.tolerance),
-                    )
+                    profile[player] = own.spread(best)
+                    largest = max(largest, gain, problem.tolerance)
                 yield Step(work)
             yield Step(0.0, tuple(profile), largest, not largest, loss=largest, counts=False)
             if not largest:

@@ -55,20 +55,16 @@ class ResponseIteration(Method):
         placement = formulation.choose_placement(2, 100, 0)
         # A table's passes are cheap, so its probabilities get two more digits.
         aim = (0.1 if problem.is_population else 1e-3) * problem.tolerance
-        policy, chunk = (
-            formulation.nodes.policy(task.start or task.prior),
-            placement.steps_between_checks,
-        )
+        policy = formulation.nodes.policy(task.start or task.prior)
+        chunk = placement.steps_between_checks
         values = None if task.start else np.zeros(formulation.nodes.size)
         best = GainEstimate(policy, np.zeros(0), values, None, np.inf, 0.0)
         patience = self.patience * np.clip(problem.interface.horizons.max(), 10, 100)
         for number, attempt in enumerate(self.attempts):
             if number:
                 yield Step(event=Event.RESTART, note="more careful responses", counts=False)
-            state, stall = (
-                placement.run(passes.initial_state, best, attempt, np.empty(self.memory)),
-                StallCounter(),
-            )
+            state = placement.run(passes.initial_state, best, attempt, np.empty(self.memory))
+            stall = StallCounter()
             while stall.stalled_steps * chunk * attempt.share < patience and best.gain > 1e-15:
                 state = placement.run(passes.take_passes, state, chunk, attempt, aim)
                 if not (found := to_numpy(state.found)).gain < np.inf:

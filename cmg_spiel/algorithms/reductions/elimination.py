@@ -42,10 +42,8 @@ class StateElimination:
     def __init__(self, iterate: NashIterate, states: Array, held: Array) -> None:
         self.iterate, self._states, self._held = iterate, states, held
         stay = np.ptp(iterate.game.discounts) or len(states) * len(held) > _MAX_CELLS
-        self.size, self.tolerance = (
-            len(states) + (len(held) if stay else 0),
-            1e3 * iterate.precision,
-        )
+        self.size = len(states) + (len(held) if stay else 0)
+        self.tolerance = 1e3 * iterate.precision
         self._tables = self._reduced_game(states, held)
 
     def reduced_task(self, near: list[Array], seed: int) -> Task:

@@ -210,10 +210,8 @@ class _ColourRefinement:
             own.totals(w)
             for own, w in zip(game.choices, self._random_by_class(choices), strict=True)
         ]
-        company, marks = (
-            np.mean(self._random_by_class(old.states), axis=0),
-            self._random_by_class([old.players])[0],
-        )
+        company = np.mean(self._random_by_class(old.states), axis=0)
+        marks = self._random_by_class([old.players])[0]
         chain = game.chain(profile) if any(own.entropy for own in self._objectives) else None
         for i, weights in enumerate(self._random_by_class(old.states)):
             keys[i] += company + marks[i]

@@ -63,10 +63,8 @@ def read_experiment_choices(log: Log, game: MarkovGame) -> list[LoggedChoices]:
             )
             before = _values_at_rows_or_unknown(partners, previous)
             is_first |= (partners != before) & (np.minimum(partners, before) >= 0)
-        last_own, last_other = (
-            _values_at_rows_or_unknown(own, previous),
-            _values_at_rows_or_unknown(other, previous),
-        )
+        last_own = _values_at_rows_or_unknown(own, previous)
+        last_other = _values_at_rows_or_unknown(other, previous)
     log.sheet.raise_faults()
     starts = np.flatnonzero(game.initial)
 
@@ -157,10 +155,8 @@ def _partner_rows(log: Log, periods: Array, players: Array) -> Array:
     sheet, rows = log.sheet, np.arange(len(periods))
     moments = group_ids_by_keys(log.group_ids("session", "supergame"), periods)
     if column := log.columns.get("partner"):
-        title, codes = (
-            column.title,
-            interleave_columns([log.keys["subject"], column]).names(canonical_numeral).codes,
-        )
+        title = column.title
+        codes = interleave_columns([log.keys["subject"], column]).names(canonical_numeral).codes
         found = find_rows_in_group(moments, codes[::2], codes[1::2])
         sheet.add_faults_where(found == rows, lambda row: f"the {title} is the subject")
         sheet.add_faults_where(

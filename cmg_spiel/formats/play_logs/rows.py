@@ -142,10 +142,8 @@ class LogRows(NamedTuple):
                 sheet, next_state, state_labels(names_of(game)), numerals, is_given
             )
         sheet.raise_faults()
-        firsts, same_player = (
-            first_row_with_same_keys(moments),
-            first_row_with_same_keys(moments, players),
-        )
+        firsts = first_row_with_same_keys(moments)
+        same_player = first_row_with_same_keys(moments, players)
         for values, earlier in (states, firsts), (targets, firsts), (actions, same_player):
             for row in np.flatnonzero(values != values[earlier])[:1]:
                 first, second = sheet.row_numbers[[earlier[row], row]]

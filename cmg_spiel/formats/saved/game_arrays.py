@@ -127,10 +127,8 @@ def _with_decoded_values(names: Names, fields: SavedEntries) -> Names:
 
 def _game_from_move_arrays(fields: SavedEntries, settings: dict[str, Any]) -> MarkovGame:
     """Builds a game from arrays with a row for each legal joint action."""
-    num_states, widths = (
-        fields.get_float_array("initial").size,
-        fields.indices("num_actions", 2**31).tolist(),
-    )
+    num_states = fields.get_float_array("initial").size
+    widths = fields.indices("num_actions", 2**31).tolist()
     if not (num_states and widths and min(widths)):
         raise InputError("A game needs a state, a player and an action for each.")
     memory.check_fits_in_memory(
@@ -144,10 +142,8 @@ def _game_from_move_arrays(fields: SavedEntries, settings: dict[str, Any]) -> Ma
         mask.put(fields.indices(key, mask.size), True)
         if not mask.any(axis=1).all():
             raise InputError(f"{key} leaves a state with no action.")
-    moves, rewards = (
-        Moves.from_legal_masks(list(legal.values())),
-        fields.get_float_array("move_rewards"),
-    )
+    moves = Moves.from_legal_masks(list(legal.values()))
+    rewards = fields.get_float_array("move_rewards")
     if rewards.shape != (shape := (len(widths), moves.size)):
         raise InputError(f"move_rewards has shape {rewards.shape}, but must be {shape}.")
     names = read_names(moves.shape, *map(fields.get, NAMES))

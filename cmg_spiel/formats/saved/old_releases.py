@@ -41,10 +41,8 @@ def differs_only_by_merged_terminal_states(saved: MarkovGame, game: MarkovGame) 
     if merged.min() < 0 or saved.action_names != game.action_names:
         return False
     old, new, live = tables_of(saved), tables_of(game), np.flatnonzero(~is_end)
-    old_rows, new_rows = (
-        segment_indices(old.moves.starts, merged[live]),
-        segment_indices(new.moves.starts, live),
-    )
+    old_rows = segment_indices(old.moves.starts, merged[live])
+    new_rows = segment_indices(new.moves.starts, live)
     merge = sparse.eye_array(len(indices), format="csr")[merged]
     return (
         len(old_rows) == len(new_rows)

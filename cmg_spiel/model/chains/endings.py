@@ -108,11 +108,9 @@ def _drop_moves_to_dead_ends(tables: Tables, kept: Array, goals: Array) -> None:
     A dead end is a state, other than a goal, that no kept move leaves. The callers would find those
     too, but in a line of states only one in each of their rounds.
     """
-    size, states, (rows, targets) = (
-        tables.num_states,
-        tables.moves.states,
-        _move_successor_pairs(tables, kept),
-    )
+    size = tables.num_states
+    states = tables.moves.states
+    rows, targets = _move_successor_pairs(tables, kept)
     is_step = states[rows] != targets
     rows, targets = rows[is_step], targets[is_step]
     inward = sparse.csr_array((np.ones(len(rows), bool), (targets, rows)), (size, len(kept)))

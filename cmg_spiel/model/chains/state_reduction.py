@@ -148,10 +148,8 @@ def _independent_set(edges: _Edges, costs: Array, present: Array) -> Array:
 
     It chooses among the states in the mask `present`, by two passes of Luby's algorithm.
     """
-    chosen, free = (
-        np.zeros(len(costs), bool),
-        present & (costs <= 2 * np.median(costs[present]) + 2),
-    )
+    chosen = np.zeros(len(costs), bool)
+    free = present & (costs <= 2 * np.median(costs[present]) + 2)
     first, second = edges[:2]
     for _ in range(2):
         both = free[first] & free[second]

@@ -119,10 +119,8 @@ class TableStages(Stages):
         tables, own, common = tables_of(game), names_of(game), self.names
         if not has_stochastic_transitions(tables):
             raise InputError("finite_horizon needs transitions that are probability distributions.")
-        discounts, ended = (
-            np.full(game.num_players, _STAGE_DISCOUNT),
-            np.zeros(game.num_states, bool),
-        )
+        discounts = np.full(game.num_players, _STAGE_DISCOUNT)
+        ended = np.zeros(game.num_states, bool)
         tables = dataclasses.replace(tables, discounts=discounts, ended=ended, can_stall=False)
         if own.actions == common.actions and (
             own.states is common.states or own.states == common.states
@@ -153,10 +151,8 @@ class TableStages(Stages):
 
     def one_shot_game(self, time: int, values: Array) -> MarkovGame:
         tables = tables_of(game := self.games[time])
-        moves, payoffs = (
-            tables.moves,
-            tables.rewards + self.next_values(time, values) @ tables.transitions.T,
-        )
+        moves = tables.moves
+        payoffs = tables.rewards + self.next_values(time, values) @ tables.transitions.T
         # What all of a state's moves pay alike would only cost digits.
         payoffs -= (np.add.reduceat(payoffs, moves.starts[:-1], axis=1) / moves.counts)[
             :, moves.states

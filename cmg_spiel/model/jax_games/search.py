@@ -126,10 +126,8 @@ class _Search:
         """Appends the rewards and the transitions of some moves, and returns whether the
         probabilities of each are a distribution.
         """
-        probabilities, (size, _, players) = (
-            found.probabilities * self._rules.weights,
-            found.rewards.shape,
-        )
+        probabilities = found.probabilities * self._rules.weights
+        size, _, players = found.rewards.shape
         numbers = np.where(
             probabilities > 0, np.int32(numbering.END) * found.ended, numbering.IMPOSSIBLE
         )

@@ -79,10 +79,8 @@ class NodeBlocks(NamedTuple):
         `size` is the length of the probability vector that `rows.factors` indexes. That vector is
         the flattened policy, or in a population `tally(policy)`.
         """
-        groups, firsts = (
-            bucket_by_size(rows.counts, nodes.counts),
-            segment_starts(rows.counts * nodes.counts),
-        )
+        groups = bucket_by_size(rows.counts, nodes.counts)
+        firsts = segment_starts(rows.counts * nodes.counts)
         successors = (
             None if rows.transitions is None else _SuccessorLayout(rows.transitions, firsts)
         )

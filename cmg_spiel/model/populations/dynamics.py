@@ -75,10 +75,8 @@ class PopulationDynamics:
         steps = rules.next_owns(SituationIndices(*columns, shocks)).tocoo()  # type: ignore[call-arg]
         rows, scenarios = np.divmod(steps.row, len(shocks))
         if by_crowd:
-            choices, scenarios = (
-                self.moves.parts[0],
-                scenarios * count + np.take(places.crowds, rows),
-            )
+            choices = self.moves.parts[0]
+            scenarios = scenarios * count + np.take(places.crowds, rows)
         events = Events(choices[rows], scenarios, steps.col, steps.data)
         return ConvolutionTally(views, events, self._reads_crowd, len(shocks), count)
 

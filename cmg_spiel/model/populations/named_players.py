@@ -56,10 +56,8 @@ def named_players_game_bytes(rules: Rules) -> float:
 
 def with_named_players(population: MarkovGame, rules: Rules) -> NamedPlayersGame:
     """Returns a population as a game with named players and a row for each joint action."""
-    advice, views = (
-        "The population itself can be solved, evaluated, simulated and saved.",
-        rules.views,
-    )
+    advice = "The population itself can be solved, evaluated, simulated and saved."
+    views = rules.views
     if views.layout.has_newcomers:
         raise InputError(f"With newcomers, no fixed number of players can be named. {advice}")
     memory.check_fits_in_memory(

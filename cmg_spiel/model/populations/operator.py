@@ -106,10 +106,8 @@ def population_node_blocks(
         crowds, at = tally.ranking, np.arange(nodes.size).repeat(counts)
         size, found = crowds.count * nodes.size, tally.crowds[factors]
         if seats == 1:
-            by_policy, factors = (
-                SharedPolicyCrowdMap(*tally.crowds_of_all_rivals),
-                found * nodes.size + at,
-            )
+            by_policy = SharedPolicyCrowdMap(*tally.crowds_of_all_rivals)
+            factors = found * nodes.size + at
         else:
             smaller = np.vstack([np.arange(crowds.count), crowds.rank_after_removing.T[1:]])
             exists = np.vstack([smaller[0] >= 0, crowds.counts.T[1:] > 0])

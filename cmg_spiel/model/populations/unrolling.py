@@ -220,10 +220,8 @@ class _TableJoiner:
         )
         places = cached_crowd_moves(views).situation_indices("crowd" in names, among)
         shocks = np.arange(len(words.shocks) if "shock" in names else 1)[:, None]
-        sizes, every = (
-            words.argument_sizes(names),
-            np.broadcast_arrays(*places._replace(shocks=shocks)),
-        )
+        sizes = words.argument_sizes(names)
+        every = np.broadcast_arrays(*places._replace(shocks=shocks))
         codes = argument_codes(views, names, sizes, SituationIndices(*every))
         codes, firsts = np.unique(codes, return_index=True)
         columns = np.array([part[np.unravel_index(firsts, part.shape)] for part in every])
@@ -231,10 +229,8 @@ class _TableJoiner:
         edges = (columns[0] // size).searchsorted(np.arange(1, words.steps + 1))
         *by_time, last = np.split(columns, edges, axis=1)
         for step, own in zip(self.steps, by_time, strict=True):
-            rule, at = (
-                getattr(step.rules, name),
-                step.situations(views, SituationIndices(*own), names),
-            )
+            rule = getattr(step.rules, name)
+            at = step.situations(views, SituationIndices(*own), names)
             at = at._replace(shocks=self.shocks[step][at.shocks])
             answers.append(rule.answers[rule.rows(step.rules.views, at)])
         return FunctionTable(names, sizes, codes, None), answers, last[0] % size

@@ -132,10 +132,8 @@ class _HostSolver:
         tables = tables_of(game, "differentiable")
         self._start = None if start is None else to_profile(game, start, "start")
         self._utility = make_instance(game, utility, np.zeros(0)).problem.utility
-        self._game, self._rows = (
-            game_from_tables(tables, names_of(game)),
-            tables.moves.indices_in_dense_table(),
-        )
+        self._game = game_from_tables(tables, names_of(game))
+        self._rows = tables.moves.indices_in_dense_table()
         self._is_before_end = ~tables.ended[tables.moves.states]
         self._latest: tuple[Array, Equilibrium] | None = None
         self.shape = (game.num_players, *tables.moves.shape)

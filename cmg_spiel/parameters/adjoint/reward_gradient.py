@@ -63,10 +63,8 @@ def _log_policy_gradient(
     """
     equations, policy = conditions.equations, conditions.point.policy
     tables, stack = equations.tables, equations.stack
-    rewards, joint_policy = (
-        equations.stack_profile(occupancy_gradient),
-        policy[stack.parts].prod(axis=0),
-    )
+    rewards = equations.stack_profile(occupancy_gradient)
+    joint_policy = policy[stack.parts].prod(axis=0)
     chain = MatrixChain(tables.chain_from_move_probabilities(joint_policy), tables.continuation)
     values = chain.values(stack.policy_totals(rewards * policy).reshape(tables.num_states, -1).T)
     next_values = (values * tables.continuation) @ tables.transitions.T

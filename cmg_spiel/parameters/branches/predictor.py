@@ -62,11 +62,9 @@ class BranchPredictor:
     def predict(self, here: OrientedBranchPoint, length: float) -> Prediction[BranchPoint] | None:
         if range_end_reached(here) is not None:
             return None
-        coordinates, tangent, direction = (
-            here.point.coordinates,
-            here.tangent,
-            parameter_direction(here),
-        )
+        coordinates = here.point.coordinates
+        tangent = here.tangent
+        direction = parameter_direction(here)
         speed = np.abs(tangent * here.metric)[here.point.conditions.policy_indices].max()
         inverse_length = max(speed / _MAX_POLICY_CHANGE, 1 / _MAX_LENGTH) / self._stride
         # A full step is just over one interval, so that it reaches the next point of the grid.

@@ -292,10 +292,8 @@ def _locate_fold(
     """
     from scipy import optimize
 
-    chord, direction = (
-        after.point.coordinates - before.point.coordinates,
-        parameter_direction(before),
-    )
+    chord = after.point.coordinates - before.point.coordinates
+    direction = parameter_direction(before)
     length = float(np.linalg.norm(chord * before.metric))
 
     def loss(point: BranchPoint) -> float:

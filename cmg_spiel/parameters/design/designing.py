@@ -230,10 +230,8 @@ class _EquilibriumObjective:
     ) -> ObjectiveSample:
         """Returns the objective at an equilibrium, with its gradient by central differences."""
         values, solutions = conditions.instance.values, SolutionExtrapolator(conditions, solution)
-        value, (gradient, noise) = (
-            self._call_objective(solution, values),
-            np.zeros((2, len(values))),
-        )
+        value = self._call_objective(solution, values)
+        gradient, noise = np.zeros((2, len(values)))
         for index in range(len(values)):
             quotient = self._differences.central_quotient(conditions, index)
             derivative = implicit_derivative(conditions, quotient)

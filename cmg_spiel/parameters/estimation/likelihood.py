@@ -105,10 +105,8 @@ class Likelihood:
         self._shows_policy = shows_policy
         self._groups, self.is_choice, self._is_effort = groups, is_choice, is_effort
         clusters, rows = np.unique(observations.clusters, return_inverse=True)
-        self.num_clusters, entries = (
-            len(clusters),
-            (observations.counts, (rows, observations.cells)),
-        )
+        self.num_clusters = len(clusters)
+        entries = (observations.counts, (rows, observations.cells))
         self._counts_by_cluster = sparse.csr_array(entries, (len(clusters), len(groups)), float)
         self.counts = self._counts_by_cluster.sum(axis=0)
         self._totals = np.bincount(groups, self.counts)[groups]
@@ -197,10 +195,8 @@ class Likelihood:
         """
         from scipy import optimize
 
-        counts, expected = (
-            self.counts * ~self.impossible_efforts_mask(cells),
-            self.expected_counts(cells),
-        )
+        counts = self.counts * ~self.impossible_efforts_mask(cells)
+        expected = self.expected_counts(cells)
         # Without a floor, play that the model finds most unlikely would call for an endless step.
         weights = np.sqrt(np.maximum(expected, _LEAST_EXPECTED * counts))
         target = (counts - expected) / np.maximum(weights, 1e-300) - weights * offset

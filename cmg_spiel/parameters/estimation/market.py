@@ -232,10 +232,8 @@ class Market:
         B is the Jacobian of the logit best responses in the log policy. Where another equilibrium
         branches off, the eigenvalue is infinite and the eigenvector points along the new branch.
         """
-        solver, residual = (
-            self._copy_unless_caching_factors(conditions).solver,
-            np.zeros(len(conditions.residual)),
-        )
+        solver = self._copy_unless_caching_factors(conditions).solver
+        residual = np.zeros(len(conditions.residual))
         mode = np.random.default_rng(0).normal(size=self._stack.size)
         for _ in range(_INVERSE_ITERATIONS):
             mode /= np.linalg.norm(mode) or 1.0

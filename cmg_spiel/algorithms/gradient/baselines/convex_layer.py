@@ -73,10 +73,8 @@ def _build_best_response_layer(game: JaxGame) -> tuple[CvxpyLayer, Any]:
         np.arange(game.live.size).reshape(-1, players, size).swapaxes(0, 1).reshape(players, -1)
     )
     # Cells that are not live are no variables: the entropy's cone has no interior at zero.
-    live, sources = (
-        np.ravel(game.live)[places] > 0,
-        np.reshape(game.operator.sources, (players, size)),
-    )
+    live = np.ravel(game.live)[places] > 0
+    sources = np.reshape(game.operator.sources, (players, size))
     responses, firsts = cp.Variable(live.sum(), nonneg=True), segment_starts(live.sum(axis=1))
     welfare, constraints = 0, []
     for i, cells in enumerate(map(np.flatnonzero, live)):
@@ -118,10 +116,8 @@ def _flat_best_response_data(game: JaxGame, logits: Profile) -> Any:
 @jax.jit
 def _largest_gain(game: JaxGame, logits: Profile, responses: Any, cells: Any) -> Any:
     flow = FlowConstraints(game, jnp.exp(logs := game.log_policy(logits)))
-    best, occupancy = (
-        jnp.zeros(logs.size).at[cells].set(responses).reshape(logs.shape),
-        flow.occupancy(),
-    )
+    best = jnp.zeros(logs.size).at[cells].set(responses).reshape(logs.shape)
+    occupancy = flow.occupancy()
     own = occupancy * flow.policy * game.live, game.log_occupancy(occupancy, logs)
     deviated = best, jnp.log(jnp.maximum(best, _FLOOR))
     return (game.utilities(flow.play, *deviated) - game.utilities(flow.play, *own)).max()

@@ -102,10 +102,8 @@ class PGL(GradientSolver):
 
         with jax.enable_x64():
             method = self._build_update_rule(problem)
-            first, checkpoints = (
-                loop.initial_state(method, logits, 0.0, 0.0),
-                self._checkpoint_steps(problem),
-            )
+            first = loop.initial_state(method, logits, 0.0, 0.0)
+            checkpoints = self._checkpoint_steps(problem)
             last = loop.run_with_checkpoints(
                 method, first, checkpoints, monitor, "non-finite loss or step"
             )

@@ -47,11 +47,9 @@ def build_newton_system(
     # Room that is never written takes no memory.
     room = np.int64(0)
     for state in states:
-        first, last, move = (
-            game.first_moves[state],
-            game.first_moves[state + 1],
-            profile.moves[state],
-        )
+        first = game.first_moves[state]
+        last = game.first_moves[state + 1]
+        move = profile.moves[state]
         if move >= 0:
             first, last = first + move, first + move + 1
         room += players ** (1 if move >= 0 else 2) * np.int64(

@@ -93,11 +93,9 @@ def _play(traced: TracedEnvironment, names: Names) -> tuple[Array, _Sample]:
         masks, index = env.legal(state), arrays.index(state)
         joint = jnp.array([jnp.argmax(logits[i, : len(x)] * x) for i, x in enumerate(masks)])
         following, rewards, ended = env.step(step_key, state, joint, as_played=True)
-        following, time, is_alike = (
-            traced.cast(following),
-            traced.layout.leaves(state)[1],
-            jnp.array(True),
-        )
+        following = traced.cast(following)
+        time = traced.layout.leaves(state)[1]
+        is_alike = jnp.array(True)
         if traced.layout.key and arrays.rules.observe:
             stored = [jnp.asarray(leaf)[index] for leaf in traced.layout.unpack(arrays.rows)]
             both = arrays.rules.observe(stored, time), env.observe(step_key, state)
