@@ -50,7 +50,12 @@ def main(_):
     with threadpoolctl.threadpool_limits(1):
         cmg.solve(case(0).game, solver=cmg.NashIteration())
         for count in range(_GAMES.value):
-            kind, result = trial(_FIRST.value + count * _STRIDE.value)
+            try:
+                kind, result = trial(seed := _FIRST.value + count * _STRIDE.value)
+            except cmg.InputError as error:
+                # A drawn cost may be constant, which is refused.
+                print(f"seed {seed} is left out: {error}")
+                continue
             by_kind[kind].append(result)
     by_kind["all"] = [result for results in by_kind.values() for result in results]
     print(f"{'kind':12} games failed false    turned   median s  99% s  longest s that converged")

@@ -2,7 +2,8 @@
 
 They are the code that `PGL` and the baselines run. A profile is one `[S, A_i]` array of
 probabilities per player, and the results have its precision. The game and the utility are
-constants: close over them, and do not pass them through `jit`.
+constants: close over them, and do not pass them through `jit`. Each row is conditioned on the legal
+actions, and a row in which the player waits is ignored.
 
 For a `PopulationGame`, one `[S, A]` array is the policy of all players. With own states, a player's
 results are NaN unless their rivals all play alike.
@@ -22,7 +23,7 @@ from cmg_spiel.algorithms.gradient.gains import Pieces, gain_bounds
 from cmg_spiel.algorithms.gradient.jax_game import JaxGame, floor_occupancy
 from cmg_spiel.algorithms.gradient.pgl.loss import loss
 from cmg_spiel.base import checks
-from cmg_spiel.base.arrays import Profile
+from cmg_spiel.base.arrays import Array, Profile
 from cmg_spiel.base.backend import Tensor
 from cmg_spiel.errors import InputError
 from cmg_spiel.evaluation import limits
@@ -219,7 +220,16 @@ def _jax_problem_and_profile(
         if jax_problem is None:
             jax_problem = _build_jax_problem(markov, terms, dtype, is_one)
             cached[:] = [((dtype, is_one), jax_problem), *cached[: _CACHED_PER_GAME - 1]]
-    return jax_problem, tuple(own.astype(dtype) for own in given)
+    masks = zip(given, markov.legal, markov.acting, strict=False)
+    return jax_problem, tuple(_masked(own.astype(dtype), *mask) for own, *mask in masks)
+
+
+def _masked(policy: jax.Array, legal: Array, acting: Array) -> jax.Array:
+    """Returns a policy conditioned on the legal actions, with the placeholder where it waits."""
+    if legal.all() and acting.all():
+        return policy
+    policy = jnp.where(acting[:, None], policy, legal)
+    return policy * legal * (policy.sum(axis=1) / (policy * legal).sum(axis=1))[:, None]
 
 
 def _order_by_labels(policy: Any, names: Names, player: int) -> Any:

@@ -196,3 +196,18 @@ def test_a_term_is_read_anew_at_each_call():
             [right] * 2
         )
         cost *= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_network_need_not_know_what_is_legal_or_who_waits(seed):
+    game, rng = cmg.tabularize("nim(pile_sizes=1;3)"), np.random.default_rng(seed)
+    unmasked = [rng.dirichlet(np.ones(legal.shape[1]), len(legal)) for legal in game.legal]
+    masked = [own * legal for own, legal in zip(unmasked, game.legal, strict=True)]
+    masked = [own / own.sum(axis=1, keepdims=True) for own in masked]
+    expected = cmg.evaluate(game, masked).gains
+    np.testing.assert_allclose(functional.gains(game, unmasked), expected, atol=1e-5)
+    eager = [
+        np.where(acts[:, None], *own)
+        for acts, *own in zip(game.acting, masked, unmasked, strict=True)
+    ]
+    np.testing.assert_allclose(cmg.evaluate(game, eager).gains, expected)

@@ -124,15 +124,15 @@ def distinct_names(name: str, given: Any, count: int, prefix: str) -> tuple[str,
 def suggestion(given: str, choices: Iterable[str]) -> str:
     """Returns "Did you mean ...?" with the valid name nearest to `given`, for an error message.
 
-    If none of `choices` is near, the sentence lists the first twelve.
+    If none of `choices` is near, the sentence lists the first twenty.
     """
     options = list(choices)
     by_folded = {option.casefold(): option for option in reversed(options)}
     nearest = difflib.get_close_matches(given.casefold()[:200], by_folded, n=1)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
-    shown = ", ".join(repr(option) for option in options[:12])
-    return f"Choose from {shown}{', ...' if len(options) > 12 else ''}."
+    shown = ", ".join(repr(option) for option in options[:20])
+    return f"Choose from {shown}{', ...' if len(options) > 20 else ''}."
 
 
 def optional_bool(name: str, value: Any) -> bool | None:

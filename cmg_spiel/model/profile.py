@@ -109,7 +109,7 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
             f"{name} must be an OpenSpiel Policy, or a list of policies or [states, actions] "
             f"arrays, one for each of the {game.num_players} players."
         )
-    profile, is_idle, legals = list[Array](), ~game.acting.any(axis=0), game.legal
+    profile, legals = list[Array](), game.legal
     roles, is_shared = interface_of(game).roles, all(each is given[0] for each in given)
     for player, legal in enumerate(legals):
         is_alike = is_shared or not roles or player not in roles.firsts
@@ -136,10 +136,9 @@ def read_profile(game: MarkovGame, policy: Any, name: str = "policy") -> Profile
         )
         if rows.shape != legal.shape:
             raise InputError(f"{name}[{player}] has shape {rows.shape}, but must be {legal.shape}.")
-        # A table of all states has rows for the end too, and a player without a choice needs none.
-        is_void = is_idle | (~rows.any(axis=1) & (legal.sum(axis=1) == 1))
-        if roles and not is_shared:
-            is_void |= ~game.acting[player]
+        # A network also answers where its player waits, and a player without a choice needs no row.
+        is_void = ~game.acting.any(axis=0) if roles and is_shared else ~game.acting[player]
+        is_void |= ~rows.any(axis=1) & (legal.sum(axis=1) == 1)
         rows[is_void] = normalize_rows(1.0 * legal[is_void])
         owner = f"{name} of player {game.player_names[player]!r}"
         faulty = ~(rows >= -_ROUNDING) | (~legal & (rows > _ROUNDING))

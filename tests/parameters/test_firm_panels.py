@@ -125,6 +125,32 @@ def test_roles_and_final_exit_are_estimated_and_differentiated():
     np.testing.assert_allclose(slopes, (up.utilities - down.utilities) / 2e-3, atol=1e-4)
 
 
+@pytest.mark.parametrize("shocks", [None, {0: 0.5, 1: 0.5}])
+def test_transitions_add_the_moves_of_the_world(shocks):
+    def model(stays, cost=1.0):
+        def world_move(world):
+            return {world: stays, 1 - world: 1 - stays}
+
+        def reward(own, action, world):
+            return own * world - cost * action
+
+        moving = {"move": lambda action: {action: 1}, "world_move": world_move, "shocks": shocks}
+        game = cmg.PopulationGame(2, [0, 1], reward, 0, start=[0], world_start={0: 1}, **moving)
+        return game, Logit()
+
+    truth = cmg.solve(*model(0.8))
+    frame = cmg.simulate(truth.game, truth, episodes=20, steps=20).to_frame()
+    titles = {"firm": "player", "year": "step"}
+    panel = cmg.read_play(
+        frame.drop(columns=["state", "action", "reward"]), truth.game, columns=titles
+    )
+    worlds = frame[frame.player == frame.player[0]].world.to_numpy().reshape(20, 20)
+    share = np.mean(np.diff(worlds) == 0)
+    found = cmg.fit(model, panel, {"stays": 0.5, "cost": 0.5}, transitions=True)
+    assert found.parameters["stays"] == pytest.approx(share, abs=1e-5)
+    assert found.standard_errors["stays"] == pytest.approx((share * (1 - share) / 380) ** 0.5, 1e-3)
+
+
 def test_a_firm_that_exits_for_good_gives_up_the_option_to_return():
     def firms(final_exit):
         found = cmg.solve(f"cmg_industry(firms=2,rungs=3,final_exit={final_exit})")

@@ -64,6 +64,8 @@ _TITLES = {
 _PANEL = ("own", "world", "role")
 _PANEL_IDS = ("firm", "firm_id", "id", "plant", "plant_id")
 """The usual titles of a panel's column of players, beside those of `player` and `subject`."""
+_OTHER_KEYS = {"firm": "player", "id": "player", "year": "period"}
+"""What a panel's users call some roles, in `read_play`'s argument `columns`."""
 _OTREE_TITLES = {
     "action": "player.action",
     "session": "session.code",
@@ -236,8 +238,9 @@ def _user_titles_by_role(columns: Any, players: LabelLookup) -> dict[str, list[s
     """
     chosen = {}
     for role, given in _to_string_keyed_dict("columns", columns).items():
+        role = _OTHER_KEYS.get(role, role)
         if role not in _TITLES:
-            raise InputError(f"columns has no role {role!r}. {checks.suggestion(role, _TITLES)}")
+            raise InputError(f"columns has no key {role!r}. {checks.suggestion(role, _TITLES)}")
         if role == "action" and isinstance(given, Mapping):
             given = labelled.align_by_labels("columns['action']", given, players)
         if isinstance(given, str) or not isinstance(given, Collection):

@@ -12,7 +12,7 @@ from cmg_spiel.errors import InputError
 from cmg_spiel.formats.play_logs.columns import MISSING, Log
 from cmg_spiel.formats.play_logs.indices import read_actions, read_label_indices
 from cmg_spiel.formats.play_logs.periods import read_periods
-from cmg_spiel.formats.play_logs.rows import LogRows, PanelSteps
+from cmg_spiel.formats.play_logs.rows import WORLD_STEP, LogRows, PanelSteps
 from cmg_spiel.formats.sheets.sheet import first_row_with_same_keys, group_ids_by_keys
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.naming.labels import UNKNOWN, LabelLookup
@@ -144,13 +144,17 @@ class _PanelReader:
         by_row = np.full((3, len(roles)), UNKNOWN)
         by_row[:, kept] = seen[moments[kept], places], places, taken[moments[kept], places]
         is_step = (seen >= 0) & follows[:, None] & views.is_playing[seen]
-        steps = PanelSteps(
-            first_rows[is_step.nonzero()[0]],
-            is_step.nonzero()[0],
-            seen[is_step],
-            taken[is_step],
-            following[is_step],
+        # The world is one more column, with the view of the first place.
+        next_worlds = np.roll(by_moment, -1)
+        is_moving = (seen[:, 0] >= 0) & follows & (next_worlds >= 0) & (views.num_worlds > 1)
+        is_step = np.c_[is_step, is_moving]
+        columns = (
+            (seen, seen[:, 0]),
+            (taken, np.full(len(held), WORLD_STEP)),
+            (following, next_worlds),
         )
+        at = is_step.nonzero()[0]
+        steps = PanelSteps(first_rows[at], at, *(np.column_stack(x)[is_step] for x in columns))
         return rows._replace(seen=[(by_row[0], by_row[1], by_row[2])], panel=steps)
 
     def _report(self, is_faulty: Array, text: str, others: Array) -> None:

@@ -27,20 +27,24 @@ LoggedChoices: TypeAlias = tuple[Array, Array, Array]
 """The indices of each row's state, player and action, with -1 for what the row does not show."""
 
 
+WORLD_STEP = -2
+
+
 class PanelSteps(NamedTuple):
-    """The steps of single players from one period of a population's panel to the next.
+    """The steps of single players, and of the world, from one period of a panel to the next.
 
     Attributes:
         rows: For each step, a row of its market.
         moments: Equal for the steps of one market in one period.
-        actions: -1 where the action was not seen.
+        actions: -1 where the action was not seen, and `WORLD_STEP` for a step of the world.
+        targets: The next own state, or the next world.
     """
 
     rows: Array
     moments: Array
     views: Array
     actions: Array
-    next_owns: Array
+    targets: Array
 
 
 class LogRows(NamedTuple):

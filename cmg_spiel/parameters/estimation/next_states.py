@@ -11,7 +11,7 @@ from scipy import special
 
 from cmg_spiel.base.arrays import Array, segment_indices, segment_starts
 from cmg_spiel.errors import InputError
-from cmg_spiel.formats.play_logs.rows import PanelSteps
+from cmg_spiel.formats.play_logs.rows import WORLD_STEP, PanelSteps
 from cmg_spiel.model.game import MarkovGame, names_of
 from cmg_spiel.model.populations.game import population_tables_of
 from cmg_spiel.model.populations.views import SituationIndices
@@ -22,25 +22,30 @@ _IMPUTATION_STEPS, _TINY = 20, 1e-300
 def encode_steps(game: MarkovGame, steps: PanelSteps) -> Array:
     """Returns one integer for each step of a panel, which `NextStateCells` takes apart again."""
     rules = population_tables_of(game).rules
-    if "crowd" in rules.move.names and len(steps.views):
+    is_world = steps.actions == WORLD_STEP
+    if "crowd" in rules.move.names and not is_world.all():
         raise InputError(
             "This population's move reads the crowd, so its next states have no likelihood of this "
             "kind. The panel needs a row with an action for every player, and transitions=False."
         )
-    parts = steps.moments, steps.views, steps.actions + 1, rules.views.lane_of[steps.next_owns]
+    if "crowd" in rules.world_move.names and is_world.any():
+        raise InputError("transitions=True takes no world_move that reads the crowd.")
+    lanes = np.where(is_world, steps.targets, rules.views.lane_of[steps.targets * ~is_world])
+    parts = steps.moments, steps.views, steps.actions - WORLD_STEP, lanes
     return np.ravel_multi_index(parts, (steps.moments.max(initial=0) + 1, *_radices(game)))
 
 
 def _radices(game: MarkovGame) -> tuple[int, int, int]:
     views = population_tables_of(game).rules.views
-    return views.size, views.num_actions + 1, views.shape[2]
+    return views.size, views.num_actions - WORLD_STEP, max(views.shape[2], views.num_worlds)
 
 
 class NextStateCells:
     """The likelihood's outcomes for next own states, with the interface of `TransitionCells`.
 
-    A *source* is a view, with the action if that was seen. Without a shock there is a draw for each
-    source, and with one for each observation. A draw has a cell for each lane.
+    A *source* is a view, with the action if that was seen, or the world as it moves from that view.
+    Without a shock there is a draw for each source, and with one for each observation. A draw has
+    a cell for each lane or next world.
 
     Args:
         observed: What `encode_steps` gave for each observation.
@@ -53,10 +58,13 @@ class NextStateCells:
         moments, sources = np.divmod(rest, size * width)
         sources, self._sources = np.unique(sources, return_inverse=True)
         self._views, actions = np.divmod(sources, width)
+        self._is_world = (actions := actions + WORLD_STEP) == WORLD_STEP
         choices = segment_indices(own.starts, self._views)
         owners = np.arange(len(sources)).repeat(own.counts[self._views])
-        is_seen = (actions > 0)[owners]
-        is_kept = ~is_seen | (own.actions[choices] == actions[owners] - 1)
+        is_seen = (actions != -1)[owners]
+        # The world's move depends on no action, so any one of the view's choices stands for it.
+        actions = np.where(self._is_world, own.actions[own.starts[self._views]], actions)
+        is_kept = ~is_seen | (own.actions[choices] == actions[owners])
         self._choices, self._owners, self._is_seen = (
             x[is_kept] for x in (choices, owners, is_seen)
         )
@@ -77,10 +85,19 @@ class NextStateCells:
             rules = population_tables_of(game).rules.by_place
             views, own, shocks = rules.views, rules.views.choices, np.arange(len(rules.shocks))
             at = own.states[self._choices, None], own.actions[self._choices, None]
-            entries = rules.next_owns(SituationIndices(*at, 0, shocks)).tocoo()
-            moves = np.zeros((entries.shape[0], views.shape[2]))
+            places, width = SituationIndices(*at, 0, shocks), _radices(game)[2]
+            entries = rules.next_owns(places).tocoo()
+            moves = np.zeros((entries.shape[0], width))
             moves[entries.row, views.lane_of[entries.col]] = entries.data
-            self._latest = game, moves.reshape(len(self._choices), len(shocks), -1)
+            moves = moves.reshape(len(self._choices), len(shocks), width)
+            if (is_world := self._is_world[self._owners]).any():
+                rows = rules.world_move.rows(views, places)
+                rows = np.broadcast_to(rows, moves.shape[:2])[is_world]
+                worlds = rules.world_move.answers.toarray()[rows, : views.num_worlds]
+                # A panel shows the next world only if the game goes on.
+                worlds /= worlds.sum(axis=2, keepdims=True) + _TINY
+                moves[is_world] = np.pad(worlds, [(0, 0), (0, 0), (0, width - views.num_worlds)])
+            self._latest = game, moves
         return self._latest[1]
 
     def _by_source(self, game: MarkovGame, weights: Array) -> Array:
@@ -145,7 +162,10 @@ class NextStateCells:
     def describe(self, game: MarkovGame, cell: int) -> str:
         """Returns the view and the next own state of a cell, for a message."""
         words = population_tables_of(game).rules.words
-        draw, lane = divmod(cell, words.views.shape[2])
-        view = self._views[self._sources[draw] if self._has_shock else draw]
+        draw, lane = divmod(cell, _radices(game)[2])
+        view = self._views[source := self._sources[draw] if self._has_shock else draw]
+        origin = f"the move from {names_of(game).states[view]!r}"
+        if self._is_world[source]:
+            return f"{origin} to the world {words.worlds[lane]!r}"
         own = words.views.own_by_cell[words.views.rivals_of(view), lane]
-        return f"the move from {names_of(game).states[view]!r} to the own state {words.owns[own]!r}"
+        return f"{origin} to the own state {words.owns[own]!r}"

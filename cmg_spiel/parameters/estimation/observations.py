@@ -94,7 +94,7 @@ def observations_from_log_rows(
     weights = rows.weights / (2 if rows.is_mirrored else 1)
     parts = [_choice_observations(game, *seen, weights, clusters) for seen in rows.seen]
     if rows.panel:
-        is_used = (rows.panel.actions < 0) | options.transitions
+        is_used = (rows.panel.actions == -1) | options.transitions
         used = PanelSteps(*(part[is_used] for part in rows.panel))
         cells = choice_numbering(game).size + encode_steps(game, used)
         parts.append(Observations(cells, np.ones(len(cells)), clusters[used.rows]))
