@@ -35,11 +35,12 @@ def resolve_utility(utility: Utility, game: MarkovGame, name: str = "utility") -
     numbers: dict[int, Term] = {}
     for key, (term, players) in owners.items():
         numbers[key] = term._resolved(game, players)
-        numbers[key]._check(game, _distinct_players(game, players))
+        for part in summands_of(numbers[key]):
+            part._check(game, _distinct_players(game, players))
     totals: dict[int, Term | None] = {}
     for player, entry in enumerate(entries):
         if id(entry) not in totals:
-            summands = [numbers[id(term)] for term in parts[player]]
+            summands = [part for term in parts[player] for part in summands_of(numbers[id(term)])]
             totals[id(entry)] = sum(group_effort_outcomes(summands, game, player)) or None
     each = [totals[id(entry)] for entry in entries]
     return each if isinstance(utility, list | tuple) else each[0]

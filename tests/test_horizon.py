@@ -138,6 +138,27 @@ def test_a_limit_may_name_the_time():
     ] == pytest.approx(3)
 
 
+@pytest.mark.parametrize("discount", [0.5, 1])
+@pytest.mark.parametrize("population", [False, True])
+def test_a_bound_for_each_time_has_the_price_of_a_tax_at_that_time(discount, population, tmp_path):
+    def plants(tax):
+        game = cmg.PopulationGame(3, [0, 1], lambda action: action * (2 - tax), 0.5)
+        return game if population else game.to_markov_game()
+
+    caps = {2: 0.6, 1: 1.5}
+    permits = Logit() + Limit(lambda action: action, caps, traded=True)
+    solution = cmg.solve(cmg.finite_horizon(plants(0), 4, discount=discount), permits)
+    np.testing.assert_allclose(3 * solution.profile[0][[2, 1], 1], [0.6, 1.5], atol=1e-5)
+    np.testing.assert_allclose(solution.prices[0], [2 + np.log(4), 2], atol=1e-4)
+    solution.save(tmp_path / "permits.json")
+    loaded = cmg.load_solution(tmp_path / "permits.json")
+    assert cmg.evaluate(loaded.game, loaded, loaded.utility).exploitability < 1e-6
+    assert cmg.solve_many([{"game": solution.game, "utility": permits}])[0].converged
+    for game in plants(0), cmg.finite_horizon(plants(0), 2):
+        with pytest.raises(cmg.InputError, match="at least 3 steps"):
+            cmg.solve(game, permits)
+
+
 @pytest.mark.parametrize("game", ["cmg_warehouse", "cmg_industry(firms=2,rungs=3)"])
 def test_an_equilibrium_as_start_and_terminal_values_is_played_at_every_step(game):
     endless = cmg.solve(game)

@@ -47,6 +47,24 @@ class Costs:
             )
         return own
 
+    def at_time(self, game: MarkovGame, time: int) -> "Costs":
+        """Returns the costs of one step of a finite horizon, with zeros at all other steps."""
+        tables, is_now = interface_of(game), np.asarray(names_of(game).origins_and_times[1] == time)
+
+        def masked(player: int, own: Array) -> Array:
+            if self.by == "state":
+                return np.asarray(own * is_now)
+            rows = tables.moves if self.by == "move" else tables.choices[player]
+            return np.asarray(own * is_now[rows.states])
+
+        # The players of a population share one array, and must go on doing so.
+        distinct = {id(own): (i, own) for i, own in enumerate(self.values) if own is not None}
+        found = {key: masked(*pair) for key, pair in distinct.items()}
+        values = tuple(found.get(id(own)) for own in self.values)
+        return dataclasses.replace(
+            self, label=f"{self.label} at time {time}, weighted", values=values
+        )
+
     def coefficients(self, game: MarkovGame, player: int) -> Array:
         """Returns the vector c for which the player's mean cost is `c . occupancy`.
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cmg_spiel.base import checks
 from cmg_spiel.base.arrays import Array
 from cmg_spiel.errors import InputError
 from cmg_spiel.model.game import MarkovGame, interface_of, names_of
@@ -16,7 +17,7 @@ from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.utilities import costs
 from cmg_spiel.utilities.counting import check_term_counts_something, term_label
 from cmg_spiel.utilities.objective import Constraint, Objective
-from cmg_spiel.utilities.term import Term, summands_of
+from cmg_spiel.utilities.term import Sum, Term, summands_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +34,9 @@ class Limit(Term):
             of `state`, `action`, `joint_action`, `next_state` and `player`. It is called once for
             each combination of those. In a `PopulationGame` it may name `state`, `own`, `action`,
             `role`, `world`, `rivals`, `everyone` and `crowd`.
-        at_most, at_least: The bounds on the mean. Give either, or both.
+        at_most, at_least: The bounds on the mean. Give either, or both. In a game from
+            `finite_horizon`, `at_most` may be `{time: bound}`. That bounds the expected cost of
+            each of those steps, with a price for each in the rewards of that step.
         weight: What a unit of excess costs. If infinite, the limit is hard.
         shared: Makes it one limit with one price, for all players who have it.
         traded: Makes it a market for permits. The bounds are then on the sum of the mean costs of
@@ -41,7 +44,7 @@ class Limit(Term):
     """
 
     cost: ArrayLike | Callable[..., Any] | costs.Costs
-    at_most: float | None = None
+    at_most: Any = None
     _: dataclasses.KW_ONLY
     at_least: float | None = None
     weight: float = math.inf
@@ -50,6 +53,9 @@ class Limit(Term):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "at_most", _read_upper_bound(self.at_most))
+        if isinstance(self.at_most, dict) and self.at_least is not None:
+            raise InputError("A Limit with a bound for each time takes no at_least.")
         if self.at_most is None and self.at_least is None:
             raise InputError("A Limit needs at_most, at_least or both.")
         if self.at_most is not None and self.at_least is not None and self.at_least > self.at_most:
@@ -70,8 +76,28 @@ class Limit(Term):
         settings = "".join(f", {field.name}={getattr(self, field.name)!r}" for field in given)
         return f"Limit({costs.cost_label(self.cost)}{settings})"
 
-    def _resolved(self, game: MarkovGame, players: list[int]) -> "Limit":
-        return dataclasses.replace(self, cost=costs.tabulate_cost(self.cost, game, players))
+    def _resolved(self, game: MarkovGame, players: list[int]) -> Term:
+        cost = costs.tabulate_cost(self.cost, game, players)
+        if not isinstance(self.at_most, dict):
+            return dataclasses.replace(self, cost=cost)
+        steps, discount = names_of(game).steps, game.discounts[players[0]]
+        if max(self.at_most) >= steps:
+            raise InputError(
+                f"{term_label(self)} has a bound for the time {max(self.at_most)}, so it needs a "
+                f"game from finite_horizon with at least {max(self.at_most) + 1} steps."
+            )
+        if np.ptp(game.discounts[players]) or not discount:
+            raise InputError("A Limit with a bound for each time needs one discount, above 0.")
+        # The occupancy gives each step this weight, so the bound must have it too.
+        unit = interface_of(game).units[players[0]]
+        return Sum(
+            tuple(
+                dataclasses.replace(
+                    self, cost=cost.at_time(game, time), at_most=bound * unit * discount**time
+                )
+                for time, bound in self.at_most.items()
+            )
+        )
 
     def _check(self, game: MarkovGame, players: list[int]) -> None:
         by_player, names = {i: self._coefficients(game, i) for i in players}, names_of(game)
@@ -146,6 +172,15 @@ class Limit(Term):
             )
             objective += hinge_penalty_objective(zero, (coefficients - origin) / unit, constraint)
         return objective
+
+
+def _read_upper_bound(given: Any) -> float | dict[int, float] | None:
+    """Returns a checked copy of a `Limit`'s `at_most`."""
+    if not hasattr(given, "items"):
+        return given if given is None else checks.number("Limit's at_most", given)
+    times = (checks.integer("A time in Limit's at_most", t, minimum=0) for t, _ in given.items())
+    bounds = (checks.number(f"Limit's at_most[{t}]", bound) for t, bound in given.items())
+    return dict(zip(times, bounds, strict=True)) or None
 
 
 def _at_reachable_states(game: MarkovGame, player: int, costs: Array) -> Array:
