@@ -52,6 +52,7 @@ class Monitor:
         candidates: The profiles that wait to be evaluated.
         remarks: Sentences for the result's message, converged or not.
         step: The number of the latest step.
+        halvings: How often any method has halved its own estimate of the gain.
         opening: An event to be told in the first record.
         winner: The solver that has found the result, if several took turns.
     """
@@ -63,7 +64,7 @@ class Monitor:
         self.kept: ProfileVerdict | None = None
         self.candidates: list[Candidate] = []
         self.remarks: list[str] = []
-        self.step = 0
+        self.step = self.halvings = 0
         self.opening: Record | None = None
         self.winner: Any = None
         self._bar: Any = None

@@ -24,7 +24,7 @@ NASH_ITERATION = (
     Row(ResponseIteration(), share=8),
     Row(MirrorAscent(), wait=100),
     Row(DampedNewton(), wait=1, share=8),
-    Row(AnnealedDynamics(), wait=20, share=8),
+    Row(AnnealedDynamics(), wait=20, share=8, waits_for_stall=True),
     Row(PriceSearch(), wait=5, share=3),
     Row(LogitPath(), wait=20),
 )

@@ -26,11 +26,14 @@ class Row(NamedTuple):
     Attributes:
         wait: It joins this long after the row before, measured in the work of its own steps.
         share: Its part of the work, relative to the shares of the others that are running.
+        waits_for_stall: Whether its wait begins anew each time that a running method halves its
+            estimated gain.
     """
 
     method: Method
     wait: float = math.inf
     share: float = 1.0
+    waits_for_stall: bool = False
 
 
 def start_schedule(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
@@ -40,11 +43,16 @@ def start_schedule(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
     patience = math.inf if problem.interface.is_team else 1.0
     waits = [patience * row.wait * row.method.step_work(problem) for row in rows]
     runs = [_run_method(row.method, task, monitor, row is not rows[0]) for row in rows]
-    return interleave_runs(runs, waits, [row.share for row in rows], monitor)
+    patient = [k for k, row in enumerate(rows) if row.waits_for_stall]
+    return interleave_runs(runs, waits, [row.share for row in rows], monitor, patient)
 
 
 def interleave_runs(
-    runs: Sequence[Run], waits: Sequence[float], shares: Sequence[float], monitor: Monitor
+    runs: Sequence[Run],
+    waits: Sequence[float],
+    shares: Sequence[float],
+    monitor: Monitor,
+    patient: Sequence[int] = (),
 ) -> Run:
     """Advances several runs in turns. The next step always goes to the run that has done the least
     work relative to its entry in `shares`.
@@ -53,6 +61,7 @@ def interleave_runs(
 
     Args:
         waits: For each run, the work after which it joins, counted from when the one before did.
+        patient: The runs whose wait begins anew whenever a running method halves its gain.
     """
     progress: dict[int, float] = {}
     joined, waited, reasons = 0, 0.0, [""] * len(runs)
@@ -62,7 +71,7 @@ def interleave_runs(
                 stack.callback(runs[joined].close)
                 progress[joined] = min(progress.values(), default=0.0)
                 joined, waited = joined + 1, 0.0
-            turn = min(progress, key=progress.__getitem__)
+            turn, halvings = min(progress, key=progress.__getitem__), monitor.halvings
             try:
                 work = next(runs[turn])
             except StopIteration as stop:
@@ -72,7 +81,8 @@ def interleave_runs(
                     return reasons[turn]
             else:
                 progress[turn] += work / shares[turn]
-                waited += work
+                has_progressed = joined in patient and monitor.halvings > halvings
+                waited = 0.0 if has_progressed else waited + work
                 yield work
     return next(filter(None, reasons), "")
 
@@ -102,7 +112,7 @@ def _run_method(method: Method, task: Task, monitor: Monitor, is_later: bool) ->
 
     If `is_later`, the method is not the schedule's first, and the history notes that it joins.
     """
-    count, recorded_at, judged_gain = 0, 0, math.inf
+    count, recorded_at, judged_gain, halved_gain = 0, 0, math.inf, math.inf
     with (
         contextlib.closing(method.steps(task)) as steps,
         contextlib.closing(Shortlist(monitor)) as shortlist,
@@ -116,6 +126,8 @@ def _run_method(method: Method, task: Task, monitor: Monitor, is_later: bool) ->
                 note, is_later = f"{type(method).__name__} joins", False
                 monitor.record(Record(monitor.step, note=note, kind=Event.JOIN))
             monitor.step, count = monitor.step + step.counts, count + step.counts
+            if step.gain < halved_gain / 2:
+                halved_gain, monitor.halvings = step.gain, monitor.halvings + 1
             if step.event is Event.RESTART:
                 if monitor.solved:
                     return ""
