@@ -26,8 +26,8 @@ class Row(NamedTuple):
     Attributes:
         wait: It joins this long after the row before, measured in the work of its own steps.
         share: Its part of the work, relative to the shares of the others that are running.
-        waits_for_stall: Whether its wait begins anew each time that a running method halves its
-            estimated gain.
+        waits_for_stall: Whether, if all players have shocks or effort, its wait begins anew each
+            time that a running method halves its estimated gain.
     """
 
     method: Method
@@ -43,7 +43,9 @@ def start_schedule(rows: Sequence[Row], task: Task, monitor: Monitor) -> Run:
     patience = math.inf if problem.interface.is_team else 1.0
     waits = [patience * row.wait * row.method.step_work(problem) for row in rows]
     runs = [_run_method(row.method, task, monitor, row is not rows[0]) for row in rows]
-    patient = [k for k, row in enumerate(rows) if row.waits_for_stall]
+    # Under shocks, steps that gain steadily tend to go on so. Without, they often begin to cycle.
+    is_smooth = all(own and own.shocks for own in problem.objectives)
+    patient = [k for k, row in enumerate(rows) if row.waits_for_stall and is_smooth]
     return interleave_runs(runs, waits, [row.share for row in rows], monitor, patient)
 
 
