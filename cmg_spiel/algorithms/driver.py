@@ -151,7 +151,7 @@ def _build_outcome(
     if np.any(evaluation.utilities == -np.inf):
         remarks.append("A utility of -inf is that of play which may go on for ever at a cost.")
     if clock.current().was_cut_short and not converged:
-        reason += " To return soon, its gains may be overstated; evaluate gives exact ones."
+        reason += " To stop on time, its gains may be overstated; evaluate gives exact ones."
     if broken:
         is_broken = np.isin(np.arange(len(prices)), [violation.player for violation in broken])
         evaluation = dataclasses.replace(

@@ -16,6 +16,8 @@ from cmg_spiel.algorithms.shortlist import Shortlist
 
 Run: TypeAlias = Generator[float, None, str]
 """Yields the work of each step, and returns why it has ended."""
+_STALL_STEPS = 25
+"""A method has stalled only after so many steps without progress, however long they take."""
 
 
 class Row(NamedTuple):
@@ -83,8 +85,12 @@ def interleave_runs(
                     return reasons[turn]
             else:
                 progress[turn] += work / shares[turn]
-                has_progressed = joined in patient and monitor.halvings > halvings
-                waited = 0.0 if has_progressed else waited + work
+                if joined not in patient:
+                    waited += work
+                elif monitor.halvings > halvings:
+                    waited = 0.0
+                else:
+                    waited += min(work, waits[joined] / _STALL_STEPS)
                 yield work
     return next(filter(None, reasons), "")
 

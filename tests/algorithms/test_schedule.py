@@ -17,6 +17,7 @@ from cmg_spiel.algorithms.turns import Row
 from cmg_spiel.base import clock
 from cmg_spiel.evaluation.problem import Problem, Target
 from cmg_spiel.utilities import Cap, Entropy, Logit
+from cmg_spiel.utilities.term import objectives_of
 from tests import conflict_games, reference
 from tests.families import case
 from tests.random_games import random_game
@@ -56,6 +57,25 @@ def test_rows_get_their_shares_of_the_work_and_not_of_the_steps():
 def test_a_row_joins_after_its_wait_or_when_the_others_have_ended(length, joins_at):
     log = []
     take_turns(Row(Counting("a", log, length, 0.25)), Row(Counting("b", log, work=1.0), wait=20))
+    assert log.index("b") == joins_at
+
+
+@dataclasses.dataclass(frozen=True)
+class Improving(Counting):
+    """Its gain falls to a third in every ten of its first hundred steps, and then stays."""
+
+    def steps(self, task):
+        for count, step in enumerate(super().steps(task)):
+            yield step._replace(gain=3.0 ** -(min(count, 100) // 10))
+
+
+@pytest.mark.parametrize(("terms", "joins_at"), [(None, 2), (Logit(), 127)])
+def test_under_shocks_a_patient_row_waits_until_the_others_stall(terms, joins_at):
+    log, game = [], random_game(0)
+    problem = Problem(game, objectives_of(game, terms), 1e-7)
+    rows = Row(Improving("a", log, work=50)), Row(Counting("b", log, work=1), 25, 1, True)
+    monitor = Monitor(problem, Target())
+    turns.run_to_end(turns.start_schedule(rows, Task(problem), monitor), monitor, 300, "")
     assert log.index("b") == joins_at
 
 
