@@ -115,7 +115,9 @@ def test_one_limit_said_in_every_way(seed, source, episodic, tmp_path):
     (env, holes), game = lake(seed), game_of(source, seed, episodic)
     # The holes end an episode, and the other cell does not.
     cells, known = holes + [3] * (seed % 2), game_of("gymnasium", seed, episodic)
-    free, _ = frequency_in_play(env, cmg.solve(known), cells, episodic, 300)
+    # Best policies tie in their returns, and the limit must bind for the most careful of them.
+    careful = cmg.solve(known, Cap(cells, None, 0, 2e-3))
+    free, _ = frequency_in_play(env, careful, cells, episodic, 300)
     lowest = Cap(cells, None, 0, 1e6)
     least = -cmg.solve(known, lowest).utilities[0] / 1e6
     limit = least + np.random.default_rng(seed).uniform(0.2, 0.4) * (free - least)

@@ -201,9 +201,8 @@ class TracedEnvironment:
         unused = [np.zeros(own.shape, own.dtype) for own in layout.types], 0
         batched = Batched(lambda k: run(k, *unused), layout.widths[1], layout.is_x64)
         probabilities, leaves = batched(count, lambda numbers: (numbers,))
-        return [leaf[probabilities > 0] for leaf in leaves], np.float64(
-            probabilities[probabilities > 0]
-        )  # type: ignore[return-value]
+        is_possible = probabilities > 0
+        return [leaf[is_possible] for leaf in leaves], probabilities[is_possible].astype(float)
 
 
 def _common_type(first: Any, following: Any) -> Any:

@@ -252,4 +252,4 @@ def test_recycled_inverses_give_the_steps_of_fresh_factors(make, settings, monke
 
 
 def test_an_optimizer_may_hold_a_random_key():
-    assert last("cmg_ipd", steps=5, optimizer=optax.noisy_sgd(0.1, key=0)).step == 5
+    assert last("cmg_ipd", steps=5, optimizer=optax.noisy_sgd(0.1, 0.01, 0.55, 0)).step == 5
