@@ -12,7 +12,7 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.game import game_from_tables
 from cmg_spiel.model.moves import Moves
 from cmg_spiel.model.naming.names import TERMINAL, make_names_unique, read_names
-from cmg_spiel.spiel.names import join_lines
+from cmg_spiel.spiel.names import join_lines, names_of_keys
 from cmg_spiel.spiel.reloading import GameHandle
 from cmg_spiel.spiel.stepping import WAIT
 from cmg_spiel.spiel.tabularizer.source import WalkedSource
@@ -47,9 +47,7 @@ class WalkedGame:
         legal, acting = _legal_and_acting_masks(walk, ids)
         self.names = read_names(
             (end + 1, *(mask.shape[1] for mask in legal)),
-            make_names_unique(
-                [*(join_lines(str(key)) or "start" for _, key in walk.indices), TERMINAL]
-            ),
+            make_names_unique([*names_of_keys([key for _, key in walk.indices]), TERMINAL]),
             [
                 make_names_unique(join_lines(names[action]) or str(action) for action in own)
                 or ["wait"]

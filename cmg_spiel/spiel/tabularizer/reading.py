@@ -2,8 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyspiel
@@ -14,10 +13,10 @@ from cmg_spiel.model.building import validation
 from cmg_spiel.model.episodes import TimeLimitedTables
 from cmg_spiel.model.game import MarkovGame, game_from_tables, names_of, tables_of
 from cmg_spiel.model.horizons.tables import check_steps_fit_memory, game_with_horizon, read_stages
-from cmg_spiel.model.naming.names import TERMINAL, add_time_prefix, make_names_unique
+from cmg_spiel.model.naming.names import TERMINAL, make_names_unique
 from cmg_spiel.model.populations.game import PopulationGame
 from cmg_spiel.spiel import reloading, stepping
-from cmg_spiel.spiel.names import join_lines
+from cmg_spiel.spiel.names import TimedKey
 from cmg_spiel.spiel.playing.game import TableGame
 from cmg_spiel.spiel.tabularizer import departures, time_limit
 from cmg_spiel.spiel.tabularizer.assembly import WalkedGame
@@ -163,17 +162,7 @@ def _walk_with_time_in_key(game: Any, settings: WalkSettings) -> Walk:
         return walk(counts_chance=True)
 
 
-class _TimedKey(NamedTuple):
-    """A state's key together with the time. It prints as the state's name, such as `t=3: C/D`."""
-
-    time: int | str
-    key: Hashable
-
-    def __str__(self) -> str:
-        return add_time_prefix(self.time, join_lines(str(self.key)) or "start")
-
-
-def _timed_key(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:
+def _timed_key(key: StateKey, counts_chance: bool, state: Any) -> TimedKey:
     """Returns `key(state)` together with the time, which is the number of decisions so far.
 
     If `counts_chance`, the time also includes the number of chance moves, as in "3+2".
@@ -181,4 +170,4 @@ def _timed_key(key: StateKey, counts_chance: bool, state: Any) -> _TimedKey:
     time: int | str = stepping.num_decisions_so_far(state)
     if counts_chance:
         time = f"{time}+{sum(entry.player == stepping.CHANCE for entry in state.full_history())}"
-    return _TimedKey(time, key(state))
+    return TimedKey(time, key(state))

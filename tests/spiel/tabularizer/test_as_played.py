@@ -106,3 +106,10 @@ def test_other_kinds_of_game_are_told_where_to_turn():
 def test_the_layers_of_a_long_episode_are_one_pass():
     solution = cmg.solve("pig(winscore=4,horizon=200)", solver=cmg.NashIteration())
     assert solution.converged and solution.history[-1].step == 1
+
+
+def test_a_cost_sees_the_spaces_that_tell_two_boards_apart():
+    game = cmg.tabularize("dots_and_boxes(num_rows=1,num_cols=2)")
+    state = pyspiel.load_game("dots_and_boxes(num_rows=1,num_cols=2)").new_initial_state()
+    for action in state.legal_actions():
+        assert "/".join(str(state.child(action)).splitlines()) in game.state_names
