@@ -99,13 +99,13 @@ def results_by_player(
     if roles and found._by_role:
         (utilities, gains, prices, _), owners = found._by_role, roles.of_players
         occupancy = roles.split_occupancy(occupancy[0])
+    if roles or seats < len(owners):
+        occupancy = tuple(occupancy[k] for k in owners)
     expanded = dataclasses.replace(
         found,
         utilities=utilities[owners],
         gains=gains[owners],
         best_responses=responses,
-        occupancy=occupancy
-        if seats == len(owners) and not roles
-        else tuple(occupancy[k] for k in owners),
+        occupancy=occupancy,
     )
     return expanded, tuple(prices[k] for k in owners) if prices else ()

@@ -85,15 +85,15 @@ class NextStateCells:
             rules = population_tables_of(game).rules.by_place
             views, own, shocks = rules.views, rules.views.choices, np.arange(len(rules.shocks))
             at = own.states[self._choices, None], own.actions[self._choices, None]
-            places, width = SituationIndices(*at, 0, shocks), _radices(game)[2]
-            entries = rules.next_owns(places).tocoo()
+            entries = rules.next_owns(SituationIndices(*at, 0, shocks)).tocoo()
+            width = _radices(game)[2]
             moves = np.zeros((entries.shape[0], width))
             moves[entries.row, views.lane_of[entries.col]] = entries.data
             moves = moves.reshape(len(self._choices), len(shocks), width)
             if (is_world := self._is_world[self._owners]).any():
-                rows = rules.world_move.rows(views, places)
-                rows = np.broadcast_to(rows, moves.shape[:2])[is_world]
-                worlds = rules.world_move.answers.toarray()[rows, : views.num_worlds]
+                at_worlds = SituationIndices(at[0][is_world], at[1][is_world], 0, shocks)
+                worlds = rules.next_worlds(at_worlds).toarray()[:, : views.num_worlds]
+                worlds = worlds.reshape(is_world.sum(), len(shocks), -1)
                 # A panel shows the next world only if the game goes on.
                 worlds /= worlds.sum(axis=2, keepdims=True) + _TINY
                 moves[is_world] = np.pad(worlds, [(0, 0), (0, 0), (0, width - views.num_worlds)])
